@@ -17,7 +17,7 @@ use std::sync::{LazyLock, Mutex};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::wait_for;
+use super::{built, variable, wait_for};
 
 static REAPER: LazyLock<Child> = LazyLock::new(|| {
     let mut reaper = Command::new("sh");
@@ -49,7 +49,8 @@ pub struct Invocation {
 impl Invocation {
     /// `mssql2pg` with no setting at all. `line` is split at spaces; `arg` adds an argument that has some.
     pub fn new(line: &str) -> Self {
-        Self::of(super::built("mssql2pg")).args(line.split_whitespace())
+        let program = variable("MSSQL2PG_TEST_BINARY").map_or_else(|| built("mssql2pg"), PathBuf::from);
+        Self::of(program).args(line.split_whitespace())
     }
 
     pub fn of(program: impl Into<PathBuf>) -> Self {
