@@ -28,7 +28,6 @@ pub struct Login {
     pub database: String,
     pub application: String,
     pub host: String,
-    pub read_only_intent: bool,
     pub encrypted: bool,
 }
 

@@ -15,7 +15,6 @@ pub const UTF8_SUPPORT: u8 = 0x0A;
 pub const NO_MORE_FEATURES: u8 = 0xFF;
 
 const ODBC_DEFAULTS: u8 = 2;
-const READ_ONLY_INTENT: u8 = 0x20;
 const HAS_FEATURES: u8 = 0x10;
 const SECURITY_TOKEN_LIBRARY: u8 = 1;
 
@@ -37,7 +36,7 @@ pub fn parse(body: &[u8]) -> io::Result<Login7> {
         let mut entry = at(entry);
         at(entry.u16()?.into()).take(usize::from(entry.u16()?) * width)
     };
-    let [_, flags2, type_flags, flags3] = at(24).array()?;
+    let [_, flags2, _, flags3] = at(24).array()?;
     let password: Vec<u8> = field(44, 2)?.iter().map(|byte| (byte ^ 0xA5).rotate_left(4)).collect();
     let mut login = Login7 {
         login: Login {
@@ -46,7 +45,6 @@ pub fn parse(body: &[u8]) -> io::Result<Login7> {
             password: Some(text(&password)),
             application: text(field(48, 2)?),
             database: text(field(68, 2)?),
-            read_only_intent: type_flags & READ_ONLY_INTENT != 0,
             encrypted: false,
         },
         version: match at(4).u32()? {

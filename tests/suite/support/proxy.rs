@@ -14,7 +14,6 @@ use super::{RUNTIME, block_on};
 
 #[derive(Clone, Copy)]
 struct Network {
-    upstream: SocketAddr,
     refusing: bool,
     stalled: bool,
     /// Connections from before the latest cut are closed.
@@ -40,12 +39,12 @@ impl Proxy {
     pub fn to(upstream: SocketAddr) -> Self {
         let listener = block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
         let address = listener.local_addr().unwrap();
-        let network = watch::Sender::new(Network { upstream, refusing: false, stalled: false, cuts: 0 });
+        let network = watch::Sender::new(Network { refusing: false, stalled: false, cuts: 0 });
         let counters = Arc::<Counters>::default();
         let (watched, counted) = (network.subscribe(), counters.clone());
         let acceptor = RUNTIME.spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
-                tokio::spawn(relay(client, watched.clone(), counted.clone()));
+                tokio::spawn(relay(client, upstream, watched.clone(), counted.clone()));
             }
         });
         Self { address, network, counters, acceptor }
@@ -76,12 +75,6 @@ impl Proxy {
         self.network.send_modify(|network| (network.refusing, network.stalled) = (false, false));
     }
 
-    /// Puts another server behind the same address.
-    pub fn redirect(&self, upstream: SocketAddr) {
-        self.network.send_modify(|network| network.upstream = upstream);
-        self.cut();
-    }
-
     /// The most connections that were open at one time.
     pub fn most_connections(&self) -> usize {
         self.counters.most_open.load(SeqCst)
@@ -95,12 +88,17 @@ impl Drop for Proxy {
     }
 }
 
-async fn relay(mut client: TcpStream, network: watch::Receiver<Network>, counters: Arc<Counters>) {
+async fn relay(
+    mut client: TcpStream,
+    upstream: SocketAddr,
+    network: watch::Receiver<Network>,
+    counters: Arc<Counters>,
+) {
     let at_start = *network.borrow();
     if at_start.refusing {
         return;
     }
-    let Ok(mut server) = TcpStream::connect(at_start.upstream).await else { return };
+    let Ok(mut server) = TcpStream::connect(upstream).await else { return };
     let _ = (client.set_nodelay(true), server.set_nodelay(true));
     counters.most_open.fetch_max(counters.open.fetch_add(1, SeqCst) + 1, SeqCst);
     let ((from_client, to_client), (from_server, to_server)) = (client.split(), server.split());

@@ -9,8 +9,6 @@ use std::sync::atomic::{AtomicU32, Ordering};
 pub struct Simulator {
     child: Child,
     pub address: SocketAddr,
-    /// The file that receives every statement. `scripts/test` hands these files to Microsoft's parser.
-    pub record: PathBuf,
 }
 
 impl Simulator {
@@ -22,9 +20,8 @@ impl Simulator {
 
     /// Starts one on a free port, with these arguments after the usual ones.
     pub fn start(arguments: &[&str]) -> Self {
-        let record = record_file();
         let mut command = Command::new(Self::binary());
-        command.args(["--listen", "127.0.0.1:0", "--exit-with-stdin", "--record"]).arg(&record);
+        command.args(["--listen", "127.0.0.1:0", "--exit-with-stdin", "--record"]).arg(record_file());
         for (flag, default) in [("--password", Self::PASSWORD), ("--capture-interval", "20ms")] {
             if !arguments.contains(&flag) {
                 command.args([flag, default]);
@@ -34,7 +31,7 @@ impl Simulator {
         let mut lines = BufReader::new(child.stdout.take().unwrap()).lines().map_while(Result::ok);
         let address = lines.find_map(|line| line.strip_prefix("listening on ")?.trim().parse().ok());
         std::thread::spawn(move || lines.for_each(|line| println!("mssql-sim: {line}")));
-        Self { child, address: address.expect("the simulator ended without listening"), record }
+        Self { child, address: address.expect("the simulator ended without listening") }
     }
 }
 
@@ -45,7 +42,8 @@ impl Drop for Simulator {
     }
 }
 
-/// Named after the test, so that a statement which does not parse leads back to it.
+/// The file that receives every statement, which `scripts/test` hands to Microsoft's parser. It is named after the
+/// test, so that a statement which does not parse leads back to it.
 fn record_file() -> PathBuf {
     thread_local!(static STARTED: AtomicU32 = const { AtomicU32::new(0) });
     let directory = Simulator::binary().with_file_name("statements");

@@ -132,15 +132,10 @@ impl Source {
         ))
     }
 
-    #[track_caller]
-    pub fn simulator(&self) -> &Simulator {
-        self.simulator.as_ref().expect("this test needs the simulator: put it in a module named `simulated`")
-    }
-
     /// Calls `sim.set_option`.
     #[track_caller]
     pub fn set_option(&self, name: &str, value: i64) {
-        self.simulator();
+        assert!(self.simulator.is_some(), "this test needs the simulator: put it in a module named `simulated`");
         self.run(&format!("EXEC sim.set_option @name = N'{name}', @value = {value}"));
     }
 }

@@ -49,15 +49,11 @@ impl Workload {
 
     /// Lets the current step end, and returns how many there were. Panics if one failed.
     #[track_caller]
-    pub fn stop(self) -> u64 {
-        match self.try_stop() {
-            Ok(steps) => steps,
+    pub fn stop(mut self) -> u64 {
+        match self.join() {
+            Ok(()) => self.steps.load(SeqCst),
             Err(error) => panic!("the workload failed: {error}"),
         }
-    }
-
-    pub fn try_stop(mut self) -> Result<u64, String> {
-        self.join().map(|()| self.steps.load(SeqCst))
     }
 
     fn join(&mut self) -> Result<(), String> {
