@@ -31,6 +31,7 @@
 //! The target is a database in a throwaway [`Cluster`], or in the server that `MSSQL2PG_TEST_TARGET` names.
 
 mod cluster;
+mod endpoint;
 mod equal;
 mod migration;
 mod process;
@@ -46,6 +47,7 @@ use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
 pub use cluster::Cluster;
+pub use endpoint::Endpoint;
 pub use migration::Migration;
 pub use process::{Invocation, Output, Process};
 pub use proxy::Proxy;
@@ -88,8 +90,4 @@ pub fn unique_name(prefix: &str) -> String {
 /// The value of a variable, unless it is unset or empty.
 pub fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|value| !value.is_empty())
-}
-
-fn url_encoded(text: &str) -> String {
-    percent_encoding::utf8_percent_encode(text, percent_encoding::NON_ALPHANUMERIC).to_string()
 }

@@ -1,6 +1,7 @@
 //! A fresh SQL Server database, and connections to it.
 
 use std::net::{SocketAddr, ToSocketAddrs};
+use std::ops::Deref;
 use std::sync::{Arc, Mutex};
 
 use chrono::{NaiveDate, NaiveDateTime, TimeDelta};
@@ -8,17 +9,12 @@ use tiberius::{AuthMethod, ColumnData, EncryptionLevel};
 use tokio::net::TcpStream;
 use tokio_util::compat::{Compat, TokioAsyncWriteCompatExt};
 
-use super::{Row, Simulator, Sql, block_on, unique_name, url_encoded, variable, wait_for};
+use super::{Endpoint, Row, Simulator, Sql, block_on, unique_name, variable, wait_for};
 
 const VARIABLE: &str = "MSSQL2PG_TEST_SOURCE";
 
 pub struct Source {
-    pub database: String,
-    pub address: SocketAddr,
-    pub user: String,
-    pub password: String,
-    /// The query of its URL.
-    options: String,
+    endpoint: Endpoint,
     session: SourceSession,
     simulator: Option<Arc<Simulator>>,
 }
@@ -65,34 +61,17 @@ impl Source {
         config.command_timeout(None);
         config.handshake_timeout(None);
         // TLS is slow in a debug build, so the tests that are about it ask for it.
-        let options = if simulator.is_some() {
+        let query = if simulator.is_some() {
             config.encryption(EncryptionLevel::NotSupported);
-            "encrypt=false"
+            "?encrypt=false"
         } else {
             config.trust_cert();
-            "trust_server_certificate=true"
+            "?trust_server_certificate=true"
         };
         SourceSession::new(address, config.clone()).run(&format!("CREATE DATABASE {database} {clause}"));
         config.database(&database);
         let session = SourceSession::new(address, config);
-        Self { database, address, user, password, options: options.into(), session, simulator }
-    }
-
-    pub fn url(&self) -> String {
-        self.url_via(self.address)
-    }
-
-    /// For a [`super::Proxy`].
-    pub fn url_via(&self, address: SocketAddr) -> String {
-        self.url_with(&self.user, &self.password, address)
-    }
-
-    pub fn url_as(&self, user: &str, password: &str) -> String {
-        self.url_with(user, password, self.address)
-    }
-
-    fn url_with(&self, user: &str, password: &str, address: SocketAddr) -> String {
-        format!("mssql://{}:{}@{address}/{}?{}", url_encoded(user), url_encoded(password), self.database, self.options)
+        Self { endpoint: Endpoint { database, address, user, password, scheme: "mssql", query }, session, simulator }
     }
 
     /// A second connection, to hold a transaction open or to use from another thread.
@@ -137,6 +116,14 @@ impl Source {
     pub fn set_option(&self, name: &str, value: i64) {
         assert!(self.simulator.is_some(), "this test needs the simulator: put it in a module named `simulated`");
         self.run(&format!("EXEC sim.set_option @name = N'{name}', @value = {value}"));
+    }
+}
+
+impl Deref for Source {
+    type Target = Endpoint;
+
+    fn deref(&self) -> &Endpoint {
+        &self.endpoint
     }
 }
 

@@ -1,20 +1,18 @@
 //! A fresh PostgreSQL database, and connections to it.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::ToSocketAddrs;
+use std::ops::Deref;
 use std::sync::{Arc, LazyLock, Mutex};
 
 use tokio_postgres::config::Host;
 use tokio_postgres::{Client, Config, NoTls, SimpleQueryMessage};
 
-use super::{Cluster, Row, Sql, block_on, unique_name, url_encoded, variable};
+use super::{Cluster, Endpoint, Row, Sql, block_on, unique_name, variable};
 
 static SHARED: LazyLock<Arc<Cluster>> = LazyLock::new(|| Arc::new(Cluster::private()));
 
 pub struct Target {
-    pub database: String,
-    pub address: SocketAddr,
-    pub user: String,
-    pub password: String,
+    endpoint: Endpoint,
     session: TargetSession,
     admin: Config,
     /// Set only when the server is this test's own.
@@ -48,37 +46,20 @@ impl Target {
         let port = admin.get_ports().first().copied().unwrap_or(5432);
         let mut config = admin.clone();
         config.dbname(&database).application_name("tests").options("-c TimeZone=UTC -c DateStyle=ISO");
-        Self {
+        let endpoint = Endpoint {
             database,
             address: (host.as_str(), port).to_socket_addrs().unwrap().min().unwrap(),
             user: admin.get_user().unwrap_or("postgres").into(),
             password: String::from_utf8_lossy(admin.get_password().unwrap_or_default()).into(),
-            session: TargetSession::new(config),
-            admin,
-            cluster,
-        }
+            scheme: "postgres",
+            query: "",
+        };
+        Self { endpoint, session: TargetSession::new(config), admin, cluster }
     }
 
     #[track_caller]
     pub fn cluster(&self) -> &Cluster {
         self.cluster.as_ref().expect("make this target with `Target::on(Cluster::private())`")
-    }
-
-    pub fn url(&self) -> String {
-        self.url_via(self.address)
-    }
-
-    /// For a [`super::Proxy`].
-    pub fn url_via(&self, address: SocketAddr) -> String {
-        self.url_with(&self.user, &self.password, address)
-    }
-
-    pub fn url_as(&self, user: &str, password: &str) -> String {
-        self.url_with(user, password, self.address)
-    }
-
-    fn url_with(&self, user: &str, password: &str, address: SocketAddr) -> String {
-        format!("postgres://{}:{}@{address}/{}", url_encoded(user), url_encoded(password), self.database)
     }
 
     /// A second connection, to hold a transaction open or to use from another thread.
@@ -99,6 +80,14 @@ impl Target {
     pub fn psql(&self) -> super::Invocation {
         let url = self.url();
         super::Invocation::of(Cluster::binaries().join("psql")).args(["-X", "-q", "-v", "ON_ERROR_STOP=1", "-d", &url])
+    }
+}
+
+impl Deref for Target {
+    type Target = Endpoint;
+
+    fn deref(&self) -> &Endpoint {
+        &self.endpoint
     }
 }
 
