@@ -31,6 +31,7 @@
 //! The target is a database in a throwaway [`Cluster`], or in the server that `MSSQL2PG_TEST_TARGET` names.
 
 mod cluster;
+mod daemon;
 mod endpoint;
 mod equal;
 mod migration;

@@ -1,4 +1,4 @@
-//! Running `mssql2pg`, or any other program, and watching it.
+//! Running `mssql2pg`, or any other program, and reading its output.
 //!
 //! Every child joins the process group of one shell, which kills that group when its pipe from this process closes.
 //! So a daemon cannot outlive the tests, even if they are killed.
@@ -7,8 +7,6 @@ use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::fmt::{self, Display};
 use std::fs::{self, File};
-use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpStream};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -129,7 +127,7 @@ fn variable_of(key: &str) -> String {
 pub struct Process {
     child: Mutex<Child>,
     files: TempDir,
-    invocation: Invocation,
+    pub(super) invocation: Invocation,
 }
 
 impl Process {
@@ -211,69 +209,6 @@ impl Process {
         self.wait_until(&format!("`{text}` in the log"), || {
             self.log().lines().find(|line| line.contains(text)).map(str::to_owned).ok_or_else(String::new)
         })
-    }
-
-    /// Waits until `status --json`, run with this process's settings, satisfies the test, and returns it.
-    #[track_caller]
-    pub fn wait_for_status(&self, what: &str, holds: impl Fn(&Value) -> bool) -> Value {
-        let mut status = self.invocation.clone().env("FAILPOINTS", "");
-        status.arguments = vec!["status".into(), "--json".into()];
-        self.wait_until(what, || status.clone().run().json_if(&holds))
-    }
-
-    #[track_caller]
-    pub fn wait_for_phase(&self, phase: &str) -> Value {
-        self.wait_for_status(&format!("the phase `{phase}`"), |status| status["phase"] == phase)
-    }
-
-    /// `source` is as in `dbo.Orders`. Returns that table's part of the status.
-    #[track_caller]
-    pub fn wait_for_table(&self, source: &str, state: &str) -> Value {
-        let find = |status: &Value| {
-            let mut tables = status["tables"].as_array()?.iter();
-            tables.find(|table| table["source"] == source && table["state"] == state).cloned()
-        };
-        find(&self.wait_for_status(&format!("{source} to be `{state}`"), |status| find(status).is_some())).unwrap()
-    }
-
-    /// Where it serves `/metrics`.
-    #[track_caller]
-    pub fn address(&self) -> SocketAddr {
-        let line = self.wait_for_log("listening");
-        let port = line.split("127.0.0.1:").nth(1).and_then(|rest| rest.split(|c: char| !c.is_ascii_digit()).next());
-        ([127, 0, 0, 1], port.and_then(|port| port.parse().ok()).expect("no address in the log")).into()
-    }
-
-    /// The status code and the body.
-    #[track_caller]
-    pub fn get(&self, path: &str) -> (u16, String) {
-        let mut socket = TcpStream::connect(self.address()).unwrap();
-        socket.set_read_timeout(Some(super::wait::patience())).unwrap();
-        socket.write_all(format!("GET {path} HTTP/1.0\r\nHost: localhost\r\n\r\n").as_bytes()).unwrap();
-        let mut response = String::new();
-        socket.read_to_string(&mut response).unwrap();
-        let (head, body) = response.split_once("\r\n\r\n").expect("not an HTTP response");
-        (head[9..12].parse().unwrap(), body.into())
-    }
-
-    /// One series without the `mssql2pg_` prefix, as in `retries_total{kind="connection"}`.
-    #[track_caller]
-    pub fn metric(&self, series: &str) -> f64 {
-        self.try_metric(series).expect("no such series")
-    }
-
-    #[track_caller]
-    fn try_metric(&self, series: &str) -> Option<f64> {
-        let prefix = format!("mssql2pg_{series} ");
-        self.get("/metrics").1.lines().find_map(|line| line.strip_prefix(&prefix)?.parse().ok())
-    }
-
-    #[track_caller]
-    pub fn wait_for_metric(&self, series: &str, holds: impl Fn(f64) -> bool) {
-        self.wait_until(series, || {
-            let value = self.try_metric(series).ok_or("there is no such series")?;
-            if holds(value) { Ok(()) } else { Err(format!("it is {value}")) }
-        });
     }
 }
 
