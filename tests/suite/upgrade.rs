@@ -68,11 +68,10 @@ fn point_at_new_source(m: &Migration) {
 }
 
 fn fixtures() -> Vec<PathBuf> {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     if let Some(new) = variable("MSSQL2PG_TEST_NEW_FIXTURE") {
-        save(&root.join(new));
+        save(&in_repository(&new));
     }
-    let found = std::fs::read_dir(root.join("tests/fixtures")).unwrap().map(|entry| entry.unwrap().path());
+    let found = std::fs::read_dir(in_repository("tests/fixtures")).unwrap().map(|entry| entry.unwrap().path());
     found.filter(|path| path.file_name().unwrap().to_string_lossy().starts_with("format-")).collect()
 }
 

@@ -36,8 +36,7 @@ fn churn(m: &Migration) -> Workload {
 
 #[track_caller]
 fn table<'a>(report: &'a Value, source: &str) -> &'a Value {
-    let found = report["tables"].as_array().unwrap().iter().find(|table| table["source"] == source);
-    found.unwrap_or_else(|| panic!("no {source} in {report:#}"))
+    entry(&report["tables"], "source", source)
 }
 
 /// Missing, extra and different rows.

@@ -4,8 +4,6 @@ mod done;
 mod kills;
 mod refusals;
 
-use serde_json::Value;
-
 use crate::support::*;
 
 const SHOP: &str = "
@@ -62,11 +60,4 @@ fn assert_done(m: &Migration) {
     assert_eq!(m.target.rows(FOREIGN_KEYS), ["buyer|t"]);
     let highest = m.source.number("SELECT MAX(id) FROM customers");
     assert!(m.target.number("SELECT nextval(pg_get_serial_sequence('customers', 'id'))") > highest);
-}
-
-/// The member of a JSON array whose `field` is `name`.
-#[track_caller]
-fn entry<'a>(list: &'a Value, field: &str, name: &str) -> &'a Value {
-    let found = list.as_array().and_then(|items| items.iter().find(|item| item[field] == name));
-    found.unwrap_or_else(|| panic!("no {field} is {name} in {list}"))
 }

@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
-use super::{ONE_TABLE, in_repository};
+use super::ONE_TABLE;
 use crate::support::*;
 
 /// The help of a command and of all below it. The settings that all commands share are shown once, at the top.

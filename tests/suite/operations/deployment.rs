@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::net::UnixDatagram;
 
-use super::{ONE_TABLE, in_repository};
+use super::ONE_TABLE;
 use crate::support::*;
 
 fn unit() -> String {

@@ -9,10 +9,4 @@ mod progress;
 mod simulated_logins;
 mod simulated_secrets;
 
-use std::path::{Path, PathBuf};
-
 const ONE_TABLE: &str = "CREATE TABLE t (id int PRIMARY KEY, v int); INSERT t VALUES (1, 1), (2, 2)";
-
-fn in_repository(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
-}

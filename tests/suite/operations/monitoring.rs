@@ -5,7 +5,7 @@ use std::net::{SocketAddr, TcpListener};
 
 use serde_json::Value;
 
-use super::{ONE_TABLE, in_repository};
+use super::ONE_TABLE;
 use crate::support::*;
 
 struct Prometheus {

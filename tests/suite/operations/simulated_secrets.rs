@@ -13,9 +13,9 @@ fn put(path: &Path, secret: &str) {
 }
 
 fn all_files(directory: &Path) -> String {
-    let paths = fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
-    let read = |path: &Path| String::from_utf8_lossy(&fs::read(path).unwrap()).replace('\0', "");
-    paths.map(|path| if path.is_dir() { all_files(&path) } else { read(&path) }).collect()
+    let paths = files_under(directory);
+    assert!(!paths.is_empty(), "{} has no files", directory.display());
+    paths.iter().map(|path| String::from_utf8_lossy(&fs::read(path).unwrap()).replace('\0', "")).collect()
 }
 
 #[test]

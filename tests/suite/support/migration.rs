@@ -10,7 +10,7 @@ use rand::{Rng, SeedableRng};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Invocation, Output, Process, Proxy, Source, Sql, Target, wait_for};
+use super::{Invocation, Output, Process, Proxy, Source, Sql, Target, files_under, wait_for};
 
 pub struct Migration {
     pub source: Source,
@@ -122,13 +122,8 @@ impl Migration {
     /// Overwrites every file of the state directory with noise.
     pub fn corrupt_state(&self, seed: u64) {
         let mut rng = StdRng::seed_from_u64(seed);
-        let mut paths = vec![self.path("state")];
-        while let Some(path) = paths.pop() {
-            if let Ok(entries) = std::fs::read_dir(&path) {
-                paths.extend(entries.flatten().map(|entry| entry.path()));
-            } else if path.is_file() {
-                std::fs::write(&path, rng.random::<[u8; 700]>()).unwrap();
-            }
+        for path in files_under(&self.path("state")) {
+            std::fs::write(path, rng.random::<[u8; 700]>()).unwrap();
         }
     }
 

@@ -47,6 +47,8 @@ mod workload;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
+use serde_json::Value;
+
 pub use cluster::Cluster;
 pub use endpoint::Endpoint;
 pub use migration::Migration;
@@ -69,9 +71,21 @@ pub fn block_on<T>(future: impl Future<Output = T>) -> T {
     RUNTIME.block_on(async { tokio::time::timeout(wait::patience(), future).await }).expect("a server did not answer")
 }
 
+pub fn in_repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+/// The path itself if it is a file, and otherwise every file below it.
+pub fn files_under(path: &Path) -> Vec<PathBuf> {
+    match std::fs::read_dir(path) {
+        Ok(entries) => entries.flat_map(|entry| files_under(&entry.unwrap().path())).collect(),
+        Err(_) => path.is_file().then(|| path.to_owned()).into_iter().collect(),
+    }
+}
+
 /// A file of the public test data, which lies beside the repository.
 pub fn shared_data(name: &str) -> PathBuf {
-    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/data").join(name);
+    let path = in_repository("../shared/data").join(name);
     assert!(path.exists(), "{} is missing: docs/testing.md says where it comes from", path.display());
     path
 }
@@ -91,4 +105,11 @@ pub fn unique_name(prefix: &str) -> String {
 /// The value of a variable, unless it is unset or empty.
 pub fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+/// The member of a JSON array whose `field` is `name`.
+#[track_caller]
+pub fn entry<'a>(list: &'a Value, field: &str, name: &str) -> &'a Value {
+    let found = list.as_array().and_then(|items| items.iter().find(|item| item[field] == name));
+    found.unwrap_or_else(|| panic!("no {field} is {name} in {list}"))
 }
