@@ -14,8 +14,6 @@ const TENANTS: &str = "
     GO
     CREATE SECURITY POLICY dbo.tenants ADD FILTER PREDICATE dbo.mine(customer_id) ON dbo.orders WITH (STATE = ON)";
 
-const READER: &str = "GRANT SELECT, VIEW DEFINITION, VIEW DATABASE STATE TO {user}";
-
 struct Findings(Vec<serde_json::Value>);
 
 /// Also holds the exit code to the findings.
@@ -148,7 +146,7 @@ fn a_login_with_no_rights_gets_findings_whose_grants_are_enough() {
 #[test]
 fn a_login_that_may_not_write_is_ready_and_told_what_that_costs() {
     let m = Migration::new(SHOP);
-    m.prepare().set("source", m.source.login(READER));
+    m.prepare().set("source", m.source.login(READ_ONLY));
     m.source.run(check(&m).ready().warning("may not write to dbo.mssql2pg_fence"));
     check(&m).silent_on("mssql2pg_fence");
 }
@@ -156,9 +154,9 @@ fn a_login_that_may_not_write_is_ready_and_told_what_that_costs() {
 #[test]
 fn a_table_that_a_deny_hides_or_closes_is_a_blocker() {
     let m = Migration::new(SHOP);
-    m.prepare().set("source", m.source.login(&format!("{READER}; DENY SELECT ON orders TO {{user}}")));
+    m.prepare().set("source", m.source.login(&format!("{READ_ONLY}; DENY SELECT ON orders TO {{user}}")));
     check(&m).blocker("may not read dbo.orders");
-    m.set("source", m.source.login(&format!("{READER}; DENY VIEW DEFINITION ON orders TO {{user}}")));
+    m.set("source", m.source.login(&format!("{READ_ONLY}; DENY VIEW DEFINITION ON orders TO {{user}}")));
     check(&m).blocker("hides objects");
 }
 
@@ -168,7 +166,7 @@ fn a_masked_column_blocks_a_login_that_would_copy_the_mask() {
         "CREATE TABLE people (id int PRIMARY KEY, email varchar(50) MASKED WITH (FUNCTION = 'default()'))",
     );
     check(m.prepare()).ready();
-    m.set("source", m.source.login(READER));
+    m.set("source", m.source.login(READ_ONLY));
     let found = check(&m);
     m.source.run(found.blocker("dbo.people.email"));
     check(&m).ready();
@@ -179,7 +177,7 @@ fn row_level_security_blocks_when_it_hides_rows_and_warns_when_it_could() {
     let m = Migration::new(SHOP);
     m.source.run(TENANTS);
     check(m.prepare()).ready().warning("dbo.tenants hides no row of dbo.orders");
-    m.set("source", m.source.login(READER));
+    m.set("source", m.source.login(READ_ONLY));
     m.source.run(check(&m).blocker("hides rows of dbo.orders from this login (1 now)"));
     check(&m).ready().silent_on("dbo.tenants");
 }
@@ -187,8 +185,7 @@ fn row_level_security_blocks_when_it_hides_rows_and_warns_when_it_could() {
 #[test]
 fn a_policy_that_begins_to_hide_rows_stops_verify_and_the_cutover() {
     let m = Migration::new(SHOP);
-    let daemon = m.prepare().set("source", m.source.login(READER)).start();
-    daemon.wait_for_phase("streaming");
+    let _daemon = m.stream_as(READ_ONLY);
     m.source.run(TENANTS);
     m.run("verify --repair").exits(3).says("dbo.");
     m.run("cutover").exits(3).says("dbo.tenants");

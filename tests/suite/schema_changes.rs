@@ -7,7 +7,7 @@ const SCHEMA: &str = "
     INSERT t (id, n, name, spare) SELECT value, 0, 'a', 1 FROM GENERATE_SERIES(1, 40);
     CREATE TABLE other (id int PRIMARY KEY, n int NOT NULL); INSERT other VALUES (1, 0)";
 
-const READ_ONLY: &str = "
+const WRITES_ONLY_FENCES: &str = "
     GRANT SELECT TO {user}; GRANT SELECT ON SCHEMA::cdc TO {user}; GRANT VIEW DEFINITION TO {user};
     GRANT VIEW DATABASE STATE TO {user}; GRANT UPDATE ON dbo.mssql2pg_fence TO {user}";
 
@@ -155,9 +155,7 @@ fn a_login_that_may_not_manage_capture_is_given_the_sql_and_refused_the_cutover(
         ("CREATE TABLE added (id int PRIMARY KEY); INSERT added VALUES (1)", "dbo.added"),
     ] {
         let m = Migration::new(SCHEMA);
-        m.prepare().set("source", m.source.login(READ_ONLY));
-        let daemon = m.start();
-        daemon.wait_for_phase("streaming");
+        let daemon = m.stream_as(WRITES_ONLY_FENCES);
         m.source.run(ddl);
         let flagged = daemon.wait_for_table(table, "flagged");
         m.run("cutover").exits(3).says(table);
@@ -219,9 +217,7 @@ fn the_move_to_a_second_instance_doubles_nothing_in_a_table_without_a_key() {
 #[test]
 fn a_mask_that_is_added_later_flags_its_table_and_is_never_taken_for_the_value() {
     let m = Migration::new(SCHEMA);
-    m.prepare().set("source", m.source.login(READ_ONLY));
-    let daemon = m.start();
-    daemon.wait_for_phase("streaming");
+    let daemon = m.stream_as(WRITES_ONLY_FENCES);
     m.source.run("ALTER TABLE t ALTER COLUMN name ADD MASKED WITH (FUNCTION = 'default()')");
     let status = daemon.wait_for_table("dbo.t", "flagged");
     m.run("verify --repair").exits(3).says("masked");

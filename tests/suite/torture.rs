@@ -91,8 +91,16 @@ fn transaction(rng: &mut StdRng, _: u64) -> String {
     format!("BEGIN TRANSACTION; {} UPDATE tally{tally} SET n = n + 1; {extra}; {end}", bank::transfer(rng))
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Fault {
+macro_rules! faults {
+    ($($fault:ident,)*) => {
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+        enum Fault { $($fault),* }
+
+        const FAULTS: &[Fault] = &[$(Fault::$fault),*];
+    };
+}
+
+faults! {
     Kill,
     KillAtCommit,
     LostAcknowledgement,
@@ -111,24 +119,6 @@ enum Fault {
 }
 
 use Fault::*;
-
-const FAULTS: [Fault; 15] = [
-    Kill,
-    KillAtCommit,
-    LostAcknowledgement,
-    Terminate,
-    Freeze,
-    CutSource,
-    CutTarget,
-    StallSource,
-    StallTarget,
-    Deadlock,
-    CrashPostgres,
-    StopCapture,
-    DeleteState,
-    CorruptState,
-    UnwritableState,
-];
 
 const STALL_TIMEOUT: Duration = Duration::from_secs(3);
 

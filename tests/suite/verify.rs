@@ -13,6 +13,13 @@ const VISITS: &str = "
     CREATE TABLE visits (page varchar(20), seconds int);
     INSERT visits VALUES ('home', 1), ('home', 1), ('home', 1), ('cart', NULL), ('cart', NULL);";
 
+/// Two cities have their country only where case and trailing spaces are ignored.
+pub const LOOSE_KEYS: &str = "
+    CREATE TABLE countries (code varchar(5) PRIMARY KEY);
+    CREATE TABLE cities (id int PRIMARY KEY, code varchar(5) CONSTRAINT located REFERENCES countries (code));
+    INSERT countries VALUES ('NO');
+    INSERT cities VALUES (1, 'NO'), (2, 'no'), (3, 'NO '), (4, NULL);";
+
 const SPOIL: &str = "
     UPDATE items SET payload = set_byte(payload, 2, 35) WHERE id = 7;
     DELETE FROM items WHERE id = 8;
@@ -188,12 +195,7 @@ fn a_keyless_table_is_compared_with_its_duplicates_under_load() {
 
 #[test]
 fn rows_that_postgresql_would_take_for_orphans_are_reported() {
-    let m = Migration::new(
-        "CREATE TABLE countries (code varchar(5) PRIMARY KEY);
-         CREATE TABLE cities (id int PRIMARY KEY, code varchar(5) CONSTRAINT located REFERENCES countries (code));
-         INSERT countries VALUES ('NO');
-         INSERT cities VALUES (1, 'NO'), (2, 'no'), (3, 'NO '), (4, NULL);",
-    );
+    let m = Migration::new(LOOSE_KEYS);
     let _daemon = m.stream();
     let report = m.run("verify --json").exits(3).json();
     assert_eq!(counts(table(&report, "dbo.cities")), [0, 0, 0]);

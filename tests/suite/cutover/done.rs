@@ -147,8 +147,7 @@ fn with_no_daemon_the_command_drains_the_backlog_itself() {
 fn a_login_that_may_not_write_cuts_over_and_says_what_it_could_not_see() {
     let m =
         Migration::new(&format!("{SHOP} CREATE TABLE visits (page varchar(20)); INSERT visits VALUES ('a'), ('a');"));
-    let daemon = m.prepare().set("source", m.source.login(READ_ONLY)).start();
-    daemon.wait_for_phase("streaming");
+    let daemon = m.stream_as(READ_ONLY);
     m.run("verify customers orders").success();
     m.run("cutover --dry-run --timeout 2m").success().says("VIEW SERVER STATE");
     let command = held_in_freeze(&m, cutover(&m, "--json --timeout 2m"));

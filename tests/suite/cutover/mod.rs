@@ -13,7 +13,6 @@ const SHOP: &str = "
     INSERT orders VALUES (1, 1), (2, 2), (3, 2);";
 
 const NEW_CUSTOMER: &str = "INSERT customers (name) VALUES (N'New')";
-const READ_ONLY: &str = "GRANT SELECT, VIEW DEFINITION, VIEW DATABASE STATE TO {user}";
 const FOREIGN_KEYS: &str = "SELECT conname, convalidated FROM pg_constraint
                             WHERE contype = 'f' AND connamespace = 'public'::regnamespace ORDER BY 1";
 

@@ -58,9 +58,7 @@ fn writes_that_continue_are_refused_by_table() {
 #[test]
 fn writes_that_continue_are_refused_for_a_login_that_may_not_write() {
     let m = Migration::new(SHOP);
-    m.prepare().set("source", m.source.login(READ_ONLY)).set("cutover.quiet_period", "1s");
-    let daemon = m.start();
-    daemon.wait_for_phase("streaming");
+    let daemon = m.set("cutover.quiet_period", "1s").stream_as(READ_ONLY);
     let writer = m.source.workload(1, |_, step| format!("UPDATE customers SET name = N'n{step}' WHERE id = 1"));
     writer.advance(1);
     refused_after_the_freeze(&m, "writes continue");
@@ -96,8 +94,7 @@ fn an_open_transaction_is_refused_and_arrives_when_it_commits() {
 #[test]
 fn an_open_transaction_is_refused_by_a_login_that_cannot_see_its_session() {
     let m = Migration::new(SHOP);
-    let daemon = m.prepare().set("source", m.source.login(READ_ONLY)).start();
-    daemon.wait_for_phase("streaming");
+    let daemon = m.stream_as(READ_ONLY);
     let writer = m.source.session();
     writer.run("BEGIN TRANSACTION; DELETE orders WHERE id = 1");
     refused_after_the_freeze(&m, "transaction that has written to dbo.orders");
@@ -122,8 +119,7 @@ fn a_capture_job_that_dies_inside_the_pause_is_refused() {
 fn a_dead_capture_job_does_not_pass_for_a_quiet_source_with_either_kind_of_login() {
     for grants in [READ_ONLY.to_owned(), format!("{READ_ONLY}; GRANT UPDATE ON dbo.mssql2pg_fence TO {{user}}")] {
         let m = Migration::new(SHOP);
-        let daemon = m.prepare().set("source", m.source.login(&grants)).start();
-        daemon.wait_for_phase("streaming");
+        let daemon = m.stream_as(&grants);
         m.source.run("EXEC sys.sp_cdc_stop_job @job_type = N'capture'; DELETE orders WHERE id = 3");
         cutover(&m, "--dry-run --timeout 1s").run().exits(3).says("capture");
         cutover(&m, "--timeout 1s").run().exits(3).says("capture");
@@ -291,12 +287,7 @@ fn a_verification_that_found_differences_is_not_ready_until_they_are_repaired() 
 
 #[test]
 fn keys_that_match_only_by_case_or_trailing_spaces_are_not_ready() {
-    let m = Migration::new(
-        "CREATE TABLE countries (code varchar(5) PRIMARY KEY);
-         CREATE TABLE cities (id int PRIMARY KEY, code varchar(5) CONSTRAINT located REFERENCES countries (code));
-         INSERT countries VALUES ('NO');
-         INSERT cities VALUES (1, 'NO'), (2, 'no'), (3, 'NO '), (4, NULL);",
-    );
+    let m = Migration::new(crate::verify::LOOSE_KEYS);
     let daemon = m.stream();
     not_ready(&m, "located");
     m.run("cutover --allow-orphans").success().says("located");

@@ -89,6 +89,14 @@ impl Migration {
         daemon
     }
 
+    /// As [`Self::stream`], but the daemon and every later command log in to the source with only these grants.
+    #[track_caller]
+    pub fn stream_as(&self, grants: &str) -> Process {
+        let daemon = self.prepare().set("source", self.source.login(grants)).start();
+        daemon.wait_for_phase("streaming");
+        daemon
+    }
+
     #[track_caller]
     pub fn status(&self) -> Value {
         self.run("status --json").success().json()

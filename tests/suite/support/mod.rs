@@ -56,7 +56,7 @@ pub use process::{Invocation, Output, Process};
 pub use proxy::Proxy;
 pub use rand::Rng;
 pub use simulator::Simulator;
-pub use source::{Source, SourceSession};
+pub use source::{READ_ONLY, Source, SourceSession};
 pub use sql::{Row, Sql};
 pub use target::{Target, TargetSession};
 pub use wait::{eventually, wait_for};

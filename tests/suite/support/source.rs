@@ -11,6 +11,9 @@ use tokio_util::compat::{Compat, TokioAsyncWriteCompatExt};
 
 use super::{Endpoint, Row, Simulator, Sql, block_on, unique_name, variable, wait_for};
 
+/// Grants for [`Source::login`]: enough to migrate, and no right to write.
+pub const READ_ONLY: &str = "GRANT SELECT, VIEW DEFINITION, VIEW DATABASE STATE TO {user}";
+
 const VARIABLE: &str = "MSSQL2PG_TEST_SOURCE";
 
 pub struct Source {
