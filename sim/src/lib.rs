@@ -4,8 +4,6 @@
 //! [`api`], and both build on the values of [`types`].
 
 pub mod api;
-mod catalog;
-mod cdc;
 pub mod engine;
 pub mod error;
 pub mod script;

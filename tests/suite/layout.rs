@@ -17,6 +17,16 @@ const IMPORTS: [(&str, &str); 9] = [
     ("model", ""),
 ];
 
+const SIMULATOR_IMPORTS: [(&str, &str); 7] = [
+    ("script.rs", "api types error"),
+    ("tds", "api types error"),
+    ("engine", "api syntax types error"),
+    ("api.rs", "types error"),
+    ("syntax", "types error"),
+    ("types", "error"),
+    ("error.rs", ""),
+];
+
 /// Each file at or below the path, with its text.
 fn files(path: &str) -> Vec<(PathBuf, String)> {
     let paths = files_under(&in_repository(path));
@@ -24,16 +34,22 @@ fn files(path: &str) -> Vec<(PathBuf, String)> {
     paths.into_iter().map(|path| (path.clone(), std::fs::read_to_string(path).unwrap())).collect()
 }
 
-#[test]
-fn imports_run_one_way() {
-    for (module, allowed) in IMPORTS {
-        for (path, text) in files(&format!("src/{module}")) {
+#[track_caller]
+fn assert_imports(root: &str, modules: &[(&str, &str)]) {
+    for &(module, allowed) in modules {
+        for (path, text) in files(&format!("{root}/{module}")) {
             for rest in text.split("crate::").skip(1) {
                 let used = rest.split(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap();
                 assert!(used == module || allowed.split(' ').any(|name| name == used), "{path:?} imports `{used}`");
             }
         }
     }
+}
+
+#[test]
+fn imports_run_one_way() {
+    assert_imports("src", &IMPORTS);
+    assert_imports("sim/src", &SIMULATOR_IMPORTS);
 }
 
 #[test]

@@ -9,11 +9,11 @@ use std::sync::atomic::Ordering;
 
 use chrono::NaiveDateTime;
 
+use super::cdc::Jobs;
 use super::database::new_guid;
 use super::faults::Quirk;
 use super::storage::{Sight, Store};
 use super::{Database, Kind, Object, Session, Table};
-use crate::cdc::Jobs;
 use crate::error::{Result, SqlError};
 use crate::syntax::ast::Expr;
 

@@ -7,9 +7,9 @@ use std::time::Duration;
 use chrono::{NaiveDateTime, TimeDelta, Utc};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
+use super::cdc::Capture;
 use super::faults::{Behaviour, Fault, Quirks};
 use super::{Catalog, TableRef, Typed};
-use crate::cdc::Capture;
 use crate::types::{Collation, SqlType, Value};
 
 pub const SYSTEM_DATABASES: [&str; 4] = ["master", "tempdb", "model", "msdb"];

@@ -2,22 +2,26 @@
 //!
 //! `run` steps through a batch. For each statement `bind` resolves names and types into a `plan`, which reads from
 //! `storage`; `write` and `ddl` change it. Everything is in memory, and a session runs on its caller's thread.
+//!
+//! `catalog` and `cdc` are the server's built-in objects. Statements call them, and they run statements of their own.
 
-pub(crate) mod admin;
+mod admin;
 mod backup;
-pub(crate) mod bind;
+mod bind;
+mod catalog;
+mod cdc;
 mod database;
-pub(crate) mod ddl;
-pub(crate) mod faults;
-pub(crate) mod plan;
-pub(crate) mod run;
-pub(crate) mod schema;
-pub(crate) mod security;
+mod ddl;
+mod faults;
+mod plan;
+mod run;
+mod schema;
+mod security;
 mod session;
-pub(crate) mod storage;
-pub(crate) mod table;
-pub(crate) mod typed;
-pub(crate) mod write;
+mod storage;
+mod table;
+mod typed;
+mod write;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicI32, AtomicU64, Ordering};

@@ -6,10 +6,10 @@ use std::sync::atomic::AtomicU64;
 
 use parking_lot::Mutex;
 
+use super::cdc::Instance;
 use super::schema::{Definition, Object, same_name};
 use super::storage::{KeyPart, Layout, Store};
 use super::{Database, Typed};
-use crate::cdc::Instance;
 use crate::error::{Result, SqlError};
 use crate::syntax::ast::{ColumnFlags, IndexForm, IndexRole};
 use crate::types::{Collation, SqlType, Value};

@@ -2,12 +2,11 @@
 
 use super::Binder;
 use super::expr::describe;
-use crate::catalog;
 use crate::engine::plan::{AggregateCall, Op, Scalar, WindowCall, WindowKind};
 use crate::engine::run::Actual;
 use crate::engine::session::invalid_object;
 use crate::engine::table::Counter;
-use crate::engine::{Kind, Typed};
+use crate::engine::{Kind, Typed, catalog};
 use crate::error::{Result, SqlError};
 use crate::syntax::ast::{Call, Expr, ModuleKind, Name, OrderItem, Window};
 use crate::types::{Aggregate, Function, Mode, SqlType, Value, convert};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::select::with_casts;
 use super::{Binder, Context, Relation};
-use crate::catalog::{self, Found};
+use crate::engine::catalog::{self, Found};
 use crate::engine::plan::{Emit, Field, Flow, Generator, Input, Node, Plan, Run, Scalar, Scan, Shape, Source};
 use crate::engine::schema::same_name;
 use crate::engine::session::invalid_object;

@@ -2,7 +2,7 @@
 
 use super::Binder;
 use super::from::{Opened, each};
-use crate::catalog::{self, Found};
+use crate::engine::catalog::{self, Found};
 use crate::engine::plan::{Field, Scalar};
 use crate::engine::run::Actual;
 use crate::engine::session::invalid_object;

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering;
 
 use super::seek::{Seek, Term};
 use super::{Flow, Next, Plan, Run, Scalar, Test};
-use crate::catalog::View;
+use crate::engine::catalog::View;
 use crate::engine::storage::{Entry, KeyPart, Range, Sight};
 use crate::engine::{Database, TableRef};
 use crate::error::Result;

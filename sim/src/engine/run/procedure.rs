@@ -5,9 +5,8 @@ use std::sync::Arc;
 
 use super::{Collector, Exit, Frame, Step, is_compile_error};
 use crate::api::{Param, Returned, Sink};
-use crate::catalog;
 use crate::engine::bind::Binder;
-use crate::engine::{Database, Object, Session, Typed};
+use crate::engine::{Database, Object, Session, Typed, catalog};
 use crate::error::{Result, SqlError};
 use crate::syntax::ast::{Argument, Execute, Expr, ModuleKind, Name, Parameter};
 use crate::syntax::{parse_name, parse_parameters};

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::locks::{Resource, Want};
 use super::store::{Claim, Refusal};
 use super::{Entry, Key, Mode, Progress, Range, Row, Sight, Stamp, Store};
-use crate::cdc::Event;
+use crate::engine::cdc::Event;
 use crate::engine::{Catalog, Database, Session, TableRef};
 use crate::error::{Result, SqlError};
 use crate::syntax::ast::Isolation;

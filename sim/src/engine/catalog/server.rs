@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Context, Rows, View};
-use crate::cdc::Lsn;
+use crate::engine::cdc::Lsn;
 use crate::engine::storage::{Enlistment, Mode};
 use crate::engine::{Database, Presence, Typed, cells};
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::capture::captured_type;
 use super::{Event, Instance, Jobs, functions, job};
-use crate::catalog::Procedure;
+use crate::engine::catalog::Procedure;
 use crate::engine::ddl::Draft;
 use crate::engine::faults::Platform;
 use crate::engine::{Catalog, Column, Index, Session, TableRef, cells};

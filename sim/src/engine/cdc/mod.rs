@@ -24,7 +24,7 @@ pub use job::Jobs;
 pub use log::{Event, Log, Lsn};
 pub use views::views;
 
-use crate::catalog::Procedure;
+use crate::engine::catalog::Procedure;
 use crate::error::SqlError;
 
 pub fn procedures() -> impl Iterator<Item = &'static Procedure> {

@@ -1,7 +1,7 @@
 //! The procedures that describe capture instances, to those who may read their changes.
 
 use crate::api::Sink;
-use crate::catalog::Procedure;
+use crate::engine::catalog::Procedure;
 use crate::engine::{Session, Typed, cells};
 use crate::error::{Result, SqlError};
 

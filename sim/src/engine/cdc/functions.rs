@@ -1,7 +1,7 @@
 //! The `sys.fn_cdc_*` functions, and the ones that each capture instance gets.
 
 use super::Lsn;
-use crate::catalog::{Args, Builtin};
+use crate::engine::catalog::{Args, Builtin};
 use crate::engine::{Column, Session, Typed, cells};
 use crate::error::{Result, SqlError};
 use crate::syntax::bracket;

@@ -2,7 +2,7 @@
 
 use super::Lsn;
 use crate::api::Sink;
-use crate::catalog::Procedure;
+use crate::engine::catalog::Procedure;
 use crate::engine::{Session, cells};
 use crate::error::{Result, SqlError};
 use crate::syntax::bracket;

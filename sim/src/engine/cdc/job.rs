@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use chrono::{NaiveDate, TimeDelta};
 
 use crate::api::Sink;
-use crate::catalog::Procedure;
+use crate::engine::catalog::Procedure;
 use crate::engine::{Database, Engine, Session, cells};
 use crate::error::{Result, SqlError};
 

@@ -1,7 +1,7 @@
 //! The management views of capture.
 
 use super::Scan;
-use crate::catalog::{Context, Rows, View};
+use crate::engine::catalog::{Context, Rows, View};
 use crate::engine::{Database, Typed, cells};
 use crate::types::{SqlType, Value};
 

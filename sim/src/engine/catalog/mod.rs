@@ -18,11 +18,10 @@ use std::sync::{Arc, LazyLock};
 pub use view::{Context, Rows, View};
 
 use crate::api::Sink;
-use crate::cdc;
 use crate::engine::bind::Binder;
 use crate::engine::faults::Platform;
 use crate::engine::plan::Scalar;
-use crate::engine::{Database, Session, Typed};
+use crate::engine::{Database, Session, Typed, cdc};
 use crate::error::{Result, SqlError};
 use crate::syntax::ast::{Name, Query};
 use crate::types::SqlType;
