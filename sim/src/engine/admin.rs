@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::counter::Counter;
 use super::ddl::cannot_find;
 use super::storage::Sight;
-use super::table::Counter;
 use super::{Database, Presence, Session};
 use crate::api::Sink;
 use crate::error::{Result, SqlError};

@@ -10,6 +10,7 @@ mod backup;
 mod bind;
 mod catalog;
 mod cdc;
+mod counter;
 mod database;
 mod ddl;
 mod faults;

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use chrono::NaiveDateTime;
 
+use super::counter::Counter;
 use super::security::Principals;
-use super::table::{Counter, Table};
+use super::table::Table;
 use crate::syntax::ast::{Action, Expr, IndexRole, Module, ModuleKind, Name, PolicyPredicate};
 use crate::types::{Collation, SqlType, Value};
 

@@ -3,6 +3,7 @@
 //! sqlparser splits the text into tokens. The grammar is ours: its own needs semicolons between statements and lacks
 //! table hints, index options and most of the DDL that real schemas use. What is not understood is an error.
 
+mod admin;
 pub mod ast;
 mod cursor;
 mod ddl;

@@ -2,10 +2,10 @@
 
 use super::Binder;
 use super::expr::describe;
+use crate::engine::counter::Counter;
 use crate::engine::plan::{AggregateCall, Op, Scalar, WindowCall, WindowKind};
 use crate::engine::run::Actual;
 use crate::engine::session::invalid_object;
-use crate::engine::table::Counter;
 use crate::engine::{Kind, Typed, catalog};
 use crate::error::{Result, SqlError};
 use crate::syntax::ast::{Call, Expr, ModuleKind, Name, OrderItem, Window};

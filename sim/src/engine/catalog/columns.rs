@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::{Context, Rows, View};
 use crate::engine::bind::SYSNAME_ID;
+use crate::engine::counter::Counter;
 use crate::engine::schema::SYS;
 use crate::engine::security::FIXED_ROLES;
-use crate::engine::table::Counter;
 use crate::engine::{Column, Kind, Object, Typed, cells};
 use crate::types::SqlType;
 

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::columns::all_types;
 use super::{Args, Builtin};
+use crate::engine::counter::Counter;
 use crate::engine::faults::Platform;
 use crate::engine::security::is_permission;
-use crate::engine::table::Counter;
 use crate::engine::typed::{LONG_TEXT, TEXT};
 use crate::engine::{Database, Kind, Object, Session, Typed};
 use crate::error::{Result, SqlError};

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::{Context, Rows, View};
+use crate::engine::counter::Counter;
 use crate::engine::schema::Trust;
 use crate::engine::storage::Sight;
-use crate::engine::table::Counter;
 use crate::engine::{Index, Kind, Object, TableRef, Typed, cells};
 use crate::syntax::ast::{Action, IndexForm, IndexRole, ModuleKind, PolicyPredicate};
 use crate::syntax::bracket;

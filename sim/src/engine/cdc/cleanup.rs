@@ -41,7 +41,7 @@ fn cleanup_change_table(session: &mut Session, _: &mut dyn Sink) -> Result<()> {
     let (name, mark) = (session.text("@capture_instance")?, session.variable("@low_water_mark")?.clone());
     let sql = "SELECT start_lsn, (SELECT 1 FROM cdc.lsn_time_mapping WHERE start_lsn = @2) FROM cdc.change_tables WHERE capture_instance = @1";
     let found = session.internal(sql, cells![name.clone(), mark.clone()])?.pop();
-    let found = found.ok_or_else(|| super::enable::no_instance(name.as_deref().unwrap_or_default()))?;
+    let found = found.ok_or_else(|| super::instance::no_instance(name.as_deref().unwrap_or_default()))?;
     if let Some(lsn) = Lsn::of(&mark.value) {
         if found[1].value.is_null() {
             return Err(SqlError::new(

@@ -5,9 +5,10 @@
 
 mod capture;
 mod cleanup;
-mod enable;
+mod database;
 mod functions;
 mod help;
+mod instance;
 mod job;
 mod log;
 mod record;
@@ -28,7 +29,9 @@ use crate::engine::catalog::Procedure;
 use crate::error::SqlError;
 
 pub fn procedures() -> impl Iterator<Item = &'static Procedure> {
-    [enable::PROCEDURES, help::PROCEDURES, job::PROCEDURES, cleanup::PROCEDURES].into_iter().flatten()
+    [database::PROCEDURES, instance::PROCEDURES, help::PROCEDURES, job::PROCEDURES, cleanup::PROCEDURES]
+        .into_iter()
+        .flatten()
 }
 
 /// A capture instance, as its source table knows it.

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::Draft;
 use crate::engine::bind::Binder;
+use crate::engine::counter::Counter;
 use crate::engine::schema::{Definition, same_name};
 use crate::engine::storage::Row;
-use crate::engine::table::Counter;
 use crate::engine::write::Rules;
 use crate::engine::{Column, Kind, Session, TableRef};
 use crate::error::{Result, SqlError};

@@ -9,9 +9,9 @@ use std::sync::Arc;
 use chrono::TimeDelta;
 
 use super::cannot_find;
+use crate::engine::counter::Counter;
 use crate::engine::plan::Field;
 use crate::engine::storage::{Layout, Mode, Row, Sight, Store};
-use crate::engine::table::Counter;
 use crate::engine::write::Rules;
 use crate::engine::{Column, Database, Index, Kind, Object, Session, Table, TableRef};
 use crate::error::{Result, SqlError};

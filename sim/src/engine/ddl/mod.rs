@@ -215,7 +215,7 @@ impl Session {
         draft.current().require_unversioned("Truncate", 13545)?;
         draft.rows = Some(vec![]);
         for counter in draft.table.columns.iter_mut().filter_map(|column| column.identity.as_mut()) {
-            *counter = super::table::Counter::new(counter.start, counter.step, (counter.start, false));
+            *counter = super::counter::Counter::new(counter.start, counter.step, (counter.start, false));
         }
         self.save(draft).map(drop)
     }

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::{cannot_find, next_id};
 use crate::engine::bind::{Binder, SYSNAME_ID};
+use crate::engine::counter::Counter;
 use crate::engine::schema::{AliasType, Sequence};
 use crate::engine::security::FIXED_ROLES;
-use crate::engine::table::Counter;
 use crate::engine::{Column, Database, Kind, Object, Session, Typed};
 use crate::error::{Result, SqlError};
 use crate::syntax::ast::{Call, Expr, Module, ModuleKind, Name, PolicyPredicate, SequenceOptions, Statement, TypeName};

@@ -1,5 +1,6 @@
 //! Rows, their versions, and the locks and transactions that guard them.
 
+mod access;
 mod key;
 mod locks;
 mod store;

@@ -7,10 +7,10 @@ use chrono::NaiveDateTime;
 
 use super::Edit;
 use crate::engine::bind::Binder;
+use crate::engine::counter::Counter;
 use crate::engine::plan::{Run, Scalar, Test};
 use crate::engine::schema::Trust;
 use crate::engine::storage::Row;
-use crate::engine::table::Counter;
 use crate::engine::{Column, Kind, Session, TableRef, Typed};
 use crate::error::{Result, SqlError};
 use crate::types::{SqlType, Value};
