@@ -246,6 +246,14 @@ impl Catalog {
         self.children.range((table, 0)..=(table, i32::MAX)).filter_map(|pair| self.get(pair.1))
     }
 
+    /// The id of a column's DEFAULT constraint, and its value.
+    pub fn default_of(&self, table: i32, column: i32) -> Option<(i32, &Definition)> {
+        self.children(table).find_map(|child| match &child.kind {
+            Kind::Default { value, column: own } if *own == column => Some((child.id, value)),
+            _ => None,
+        })
+    }
+
     pub fn references(&self, table: i32) -> impl Iterator<Item = &Arc<Object>> {
         self.references.range((table, 0)..=(table, i32::MAX)).filter_map(|pair| self.get(pair.1))
     }

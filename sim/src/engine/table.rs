@@ -124,6 +124,12 @@ impl Table {
         self.columns.iter().find_map(|column| Some((column, column.identity.as_ref()?)))
     }
 
+    /// The columns that start and end its SYSTEM_TIME period.
+    pub fn period(&self) -> Option<(&Column, &Column)> {
+        let start = self.columns.iter().find(|column| column.flags.row_start)?;
+        Some((start, self.columns.iter().find(|column| column.flags.row_end)?))
+    }
+
     pub fn primary_key(&self) -> Option<&Index> {
         self.indexes.iter().find(|index| index.role == IndexRole::PrimaryKey)
     }
@@ -193,7 +199,7 @@ impl TableRef {
     pub fn find(&self, name: &str) -> Result<usize> {
         let collation = self.db.collation();
         let found = self.columns.iter().position(|column| same_name(collation, &column.name, name));
-        found.ok_or_else(|| SqlError::new(207, format!("Invalid column name '{name}'.")))
+        found.ok_or_else(|| invalid_column(name))
     }
 
     pub fn require_readable(&self) -> Result<()> {
@@ -210,4 +216,8 @@ impl TableRef {
     pub fn children(&self) -> Vec<Arc<Object>> {
         self.db.catalog().children(self.object.id).cloned().collect()
     }
+}
+
+pub fn invalid_column(name: &str) -> SqlError {
+    SqlError::new(207, format!("Invalid column name '{name}'."))
 }

@@ -92,7 +92,9 @@ impl Aggregate {
             Kind::Sum | Kind::Avg if self.ty == Float => {
                 self.so_far = number::float(self.so_far.float() + value.float(), Float)?
             }
-            Kind::Sum | Kind::Avg => self.so_far = self.exact(self.so_far.digits().checked_add(value.digits()))?,
+            Kind::Sum | Kind::Avg => {
+                self.so_far = number::checked(self.so_far.digits().checked_add(value.digits()), self.ty)?
+            }
             Kind::Strings => {
                 let separator = args.get(1).filter(|_| self.count > 1).map(|separator| (separator, self.separator));
                 for (part, ty) in separator.into_iter().chain([(value, self.input)]) {
@@ -106,18 +108,14 @@ impl Aggregate {
         Ok(())
     }
 
-    fn exact(&self, digits: Option<i128>) -> Result<Value> {
-        digits.and_then(|digits| number::exact(digits, self.ty)).ok_or_else(|| number::overflow("expression", self.ty))
-    }
-
     pub fn finish(&self) -> Result<Value> {
         match self.kind {
-            Kind::Count | Kind::CountBig => self.exact(Some(self.count.into())),
+            Kind::Count | Kind::CountBig => number::checked(Some(self.count.into()), self.ty),
             _ if self.count == 0 => Ok(Value::Null),
             Kind::Avg if self.ty == Float => Ok(Value::Float(self.so_far.float() / self.count as f64)),
             Kind::Avg => {
                 let total = number::rescale(self.so_far.digits(), self.input.scale(), self.ty.scale());
-                self.exact(total.map(|total| total / i128::from(self.count)))
+                number::checked(total.map(|total| total / i128::from(self.count)), self.ty)
             }
             Kind::Strings => Ok(Value::binary(&self.joined)),
             _ => Ok(self.so_far.clone()),

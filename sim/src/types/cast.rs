@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::SqlType::{self, *};
 use super::number::{self, Unreadable};
 use super::temporal::{self, DAY, YEAR_1900};
-use super::{Value, binary_form, date_text, hierarchy, precedence, spatial, text, xml};
+use super::{Value, binary_form, date_text, hierarchy, json, precedence, spatial, text, xml};
 use crate::error::{Result, SqlError};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -217,10 +217,8 @@ impl Cast {
                 SqlError::new(8169, "Conversion failed when converting from a character string to uniqueidentifier.")
             }),
             Xml => xml::normalise(text, self.style == Some(1)).map(|text| Value::nvarchar(&text)),
-            Json => match serde_json::from_str::<serde_json::Value>(text) {
-                Ok(json) if json.is_object() || json.is_array() => Ok(Value::nvarchar(&compact_json(text))),
-                _ => Err(SqlError::new(13609, "JSON text is not properly formatted.")),
-            },
+            Json if json::is_document(text) => Ok(Value::nvarchar(&json::compact(text))),
+            Json => Err(json::malformed()),
             HierarchyId => hierarchy::parse(text).and_then(|path| hierarchy::encode(&path)),
             Geometry | Geography => spatial::from_text(to, text, spatial::default_srid(to)),
             _ => date_text::parse(text, self.from, to, self.style.unwrap_or(0)),
@@ -319,15 +317,4 @@ impl Cast {
         self.ty.pad(&mut bytes);
         Ok(Value::binary(&bytes))
     }
-}
-
-/// Drops the space between tokens and, unlike a round trip through a parser, keeps every digit of a number.
-fn compact_json(text: &str) -> String {
-    let (mut quoted, mut escaped) = (false, false);
-    let keep = |c: &char| {
-        quoted ^= *c == '"' && !escaped;
-        escaped = *c == '\\' && !escaped;
-        quoted || !c.is_ascii_whitespace()
-    };
-    text.chars().filter(keep).collect()
 }

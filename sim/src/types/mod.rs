@@ -11,6 +11,7 @@ mod collation;
 mod date_text;
 mod function;
 mod hierarchy;
+mod json;
 mod like;
 pub mod literal;
 mod number;

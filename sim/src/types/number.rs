@@ -62,6 +62,11 @@ pub fn exact(digits: i128, ty: SqlType) -> Option<Value> {
     i64::try_from(digits).ok().filter(|n| range.contains(n)).map(Value::Int)
 }
 
+/// The result of arithmetic, which is `None` if it overflowed on the way.
+pub fn checked(digits: Option<i128>, ty: SqlType) -> Result<Value> {
+    digits.and_then(|digits| exact(digits, ty)).ok_or_else(|| overflow("expression", ty))
+}
+
 pub fn float(x: f64, ty: SqlType) -> Result<Value> {
     let x = if ty == SqlType::Real { f64::from(x as f32) } else { x };
     if x.is_finite() { Ok(Value::Float(x)) } else { Err(overflow("expression", ty)) }

@@ -186,9 +186,7 @@ impl Function {
         Ok(Self::new(ty, move |args| match (op, &args[0]) {
             (UnaryOp::Plus, value) => Ok(value.clone()),
             (UnaryOp::Minus, Value::Float(x)) => Ok(Value::Float(-x)),
-            (UnaryOp::Minus, value) => {
-                number::exact(-value.digits(), ty).ok_or_else(|| number::overflow("expression", ty))
-            }
+            (UnaryOp::Minus, value) => number::checked(Some(-value.digits()), ty),
             (UnaryOp::BitNot, value) => Ok(Value::Int(match ty {
                 SqlType::Bit => value.int() ^ 1,
                 SqlType::TinyInt => value.int() ^ 0xFF,

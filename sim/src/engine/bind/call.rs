@@ -153,8 +153,7 @@ impl Binder<'_> {
     }
 
     fn aggregate(&mut self, name: &str, call: &Call) -> Result<Scalar> {
-        let holds_query = |expr: &Expr| matches!(expr, Expr::Subquery(_) | Expr::Exists(_) | Expr::InQuery(..));
-        if call.args.iter().any(|arg| arg.any(&|part| is_aggregate(part) || holds_query(part))) {
+        if call.args.iter().any(|arg| arg.any(&|part| is_aggregate(part) || part.is_subquery())) {
             let message =
                 "Cannot perform an aggregate function on an expression containing an aggregate or a subquery.";
             return Err(SqlError::new(130, message).with_class(15));

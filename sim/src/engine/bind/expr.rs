@@ -2,8 +2,9 @@
 
 use std::rc::Rc;
 
-use super::{Binder, invalid_column};
+use super::Binder;
 use crate::engine::plan::{Op, Plan, Run, Scalar, Subquery, Test};
+use crate::engine::table::invalid_column;
 use crate::engine::{Session, Typed};
 use crate::error::{Result, SqlError};
 use crate::syntax::ast::{CompareOp, Expr, Name, Query, TypeName};

@@ -15,6 +15,7 @@ use std::sync::Arc;
 use super::plan::{AggregateCall, Field, Op, Run, Scalar, WindowCall};
 use super::schema::same_name;
 use super::storage::Entry;
+use super::table::invalid_column;
 use super::{Database, Session, TableRef, Typed};
 use crate::error::{Result, SqlError};
 use crate::syntax::ast::{Cte, Expr, Name, TypeName};
@@ -229,10 +230,6 @@ impl<'a> Binder<'a> {
             name.name.object().eq_ignore_ascii_case("sysname").then_some((SYSNAME_ID, false)),
         ))
     }
-}
-
-fn invalid_column(name: &str) -> SqlError {
-    SqlError::new(207, format!("Invalid column name '{name}'."))
 }
 
 impl Session {

@@ -7,7 +7,7 @@ use crate::engine::bind::SYSNAME_ID;
 use crate::engine::counter::Counter;
 use crate::engine::schema::SYS;
 use crate::engine::security::FIXED_ROLES;
-use crate::engine::{Column, Kind, Object, Typed, cells};
+use crate::engine::{Column, Object, Typed, cells};
 use crate::types::SqlType;
 
 const COLUMN: &str = "object_id int, name sysname, column_id int, system_type_id tinyint, user_type_id int, \
@@ -40,10 +40,7 @@ fn class_name(class: u8) -> &'static str {
 fn columns_with(context: &Context, object: &Object, more: impl Fn(&Column) -> Option<Vec<Typed>>) -> Option<Rows> {
     let row = |column: &Column| {
         let (more, ty, flags) = (more(column)?, column.ty, column.flags);
-        let default = context
-            .catalog
-            .children(object.id)
-            .find(|child| matches!(child.kind, Kind::Default { column: own, .. } if own == column.id));
+        let default = context.catalog.default_of(object.id, column.id);
         let generated = usize::from(flags.row_start) + 2 * usize::from(flags.row_end);
         let mut row = cells![
             object.id,
@@ -60,7 +57,7 @@ fn columns_with(context: &Context, object: &Object, more: impl Fn(&Column) -> Op
             flags.row_guid,
             column.identity.is_some(),
             column.computed.is_some(),
-            default.map_or(0, |default| default.id),
+            default.map_or(0, |(id, _)| id),
             flags.sparse,
             flags.column_set,
             generated,
@@ -108,13 +105,8 @@ pub fn views() -> Vec<View> {
             "name sysname = SYSTEM_TIME, period_type tinyint = 1, period_type_desc nvarchar(60) = SYSTEM_TIME_PERIOD, \
              object_id int, start_column_id int, end_column_id int",
             |_, object| {
-                let find = |end: bool| {
-                    object
-                        .columns()
-                        .iter()
-                        .find(|column| if end { column.flags.row_end } else { column.flags.row_start })
-                };
-                Some(vec![cells![object.id, find(false)?.id, find(true)?.id]])
+                let (start, end) = object.table()?.period()?;
+                Some(vec![cells![object.id, start.id, end.id]])
             },
         ),
         View::whole("sys.types", TYPE, types),

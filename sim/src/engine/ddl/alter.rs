@@ -68,10 +68,7 @@ impl Session {
 
     pub(super) fn start_versioning(&mut self, id: i32, db: &Arc<Database>, history: Option<&Name>) -> Result<TableRef> {
         let mut draft = self.draft_of(db, id)?.ok_or_else(|| cannot_find(id))?;
-        let period = |end: bool| {
-            draft.table.columns.iter().find(|column| if end { column.flags.row_end } else { column.flags.row_start })
-        };
-        let (Some(start), Some(end), Some(_)) = (period(false), period(true), draft.table.primary_key()) else {
+        let (Some((start, end)), Some(_)) = (draft.table.period(), draft.table.primary_key()) else {
             return Err(SqlError::new(
                 13553,
                 "A system versioned table must have a primary key and a SYSTEM_TIME period.",

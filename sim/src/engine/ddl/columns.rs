@@ -18,7 +18,7 @@ const MAX_COLUMNS: usize = 1024;
 
 /// An expression of a table's definition, with the text that the catalog shows for it.
 pub(super) fn define(expr: &Expr, columns: &[Column], keep_lists: bool) -> Result<Definition> {
-    if expr.any(&|part| matches!(part, Expr::Subquery(_) | Expr::Exists(_) | Expr::InQuery(..))) {
+    if expr.any(&Expr::is_subquery) {
         return Err(SqlError::new(
             1046,
             "Subqueries are not allowed in this context. Only scalar expressions are allowed.",

@@ -93,11 +93,7 @@ impl Session {
     }
 
     fn default_constraint(&mut self, table: &TableRef, column: &Column, value: &Expr) -> Result<Kind> {
-        if table
-            .children()
-            .iter()
-            .any(|child| matches!(child.kind, Kind::Default { column: own, .. } if own == column.id))
-        {
+        if table.db.catalog().default_of(table.object.id, column.id).is_some() {
             return Err(SqlError::new(1781, "Column already has a DEFAULT bound to it."));
         }
         if column.identity.is_some() || column.computed.is_some() || column.ty == SqlType::RowVersion {

@@ -26,7 +26,11 @@ pub fn cannot_find(name: impl std::fmt::Display) -> SqlError {
     )
 }
 
-/// The first id from `first` on that is above all those in use.
+fn name_taken(name: &str) -> SqlError {
+    SqlError::new(2714, format!("There is already an object named '{name}' in the database."))
+}
+
+/// The first id of the range that is above all those in use there.
 pub fn next_id<V>(map: &BTreeMap<i32, V>, ids: std::ops::Range<i32>) -> i32 {
     map.range(ids.clone()).next_back().map_or(ids.start, |(id, _)| id + 1)
 }
@@ -101,10 +105,7 @@ impl Session {
         let (id, object) = (object.id, Arc::new(object));
         self.change_catalog(db, |catalog| {
             if catalog.find(object.schema, &object.name).is_some_and(|other| other.id != id) {
-                return Err(SqlError::new(
-                    2714,
-                    format!("There is already an object named '{}' in the database.", object.name),
-                ));
+                return Err(name_taken(&object.name));
             }
             let old = catalog.set(id, Some(object.clone()));
             Ok(move |catalog: &mut Catalog| drop(catalog.set(id, old)))

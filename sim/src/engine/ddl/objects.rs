@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{cannot_find, next_id};
+use super::{cannot_find, name_taken, next_id};
 use crate::engine::bind::{Binder, SYSNAME_ID};
 use crate::engine::counter::Counter;
 use crate::engine::schema::{AliasType, Sequence};
@@ -18,7 +18,7 @@ impl Session {
         let db = self.db.clone();
         self.rights(&db).require_definer(None)?;
         if db.catalog().schema_id(name).is_some() {
-            return Err(SqlError::new(2714, format!("There is already an object named '{name}' in the database.")));
+            return Err(name_taken(name));
         }
         let id = next_id(&db.catalog().schemas, 5..FIXED_ROLES);
         self.set_entry(&db, |catalog| &mut catalog.schemas, id, Some(name.into()))

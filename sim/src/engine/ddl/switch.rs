@@ -1,6 +1,6 @@
 //! Partitions, and moving one between tables. A switch writes no row to the log, so change capture never sees it.
 
-use super::{Draft, next_id};
+use super::{Draft, name_taken, next_id};
 use crate::engine::bind::Binder;
 use crate::engine::faults::Quirk;
 use crate::engine::schema::PartitionFunction;
@@ -38,7 +38,7 @@ impl Session {
             boundaries.iter().map(|boundary| self.evaluate(boundary)?.to(ty)).collect::<Result<Vec<_>>>()?;
         boundaries.sort_by(|a, b| ty.compare(a, b));
         if db.catalog().partition_functions.values().any(|other| other.name.eq_ignore_ascii_case(name)) {
-            return Err(SqlError::new(2714, format!("There is already an object named '{name}' in the database.")));
+            return Err(name_taken(name));
         }
         let (id, function) = (
             next_id(&db.catalog().partition_functions, 65_536..i32::MAX),

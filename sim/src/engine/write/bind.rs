@@ -6,7 +6,7 @@ use crate::engine::bind::Binder;
 use crate::engine::plan::{Field, Input, Node, Op, Run, Scalar, Source, Test};
 use crate::engine::storage::Mode as Lock;
 use crate::engine::typed::TEXT;
-use crate::engine::{Kind, TableRef, Typed};
+use crate::engine::{TableRef, Typed};
 use crate::error::{Result, SqlError};
 use crate::syntax::ast::{
     Assignments, Expr, From, InsertRows, JoinKind, Matching, MergeAction, MergeClause, Name, Output, Write, WriteKind,
@@ -60,10 +60,8 @@ impl Assignment {
 
     /// The column's default, or NULL.
     pub fn default(binder: &mut Binder, table: &TableRef, position: usize) -> Result<Self> {
-        let default = table.children().into_iter().find_map(|child| match &child.kind {
-            Kind::Default { value, column } if *column == table.columns[position].id => Some(value.expr.clone()),
-            _ => None,
-        });
+        let (object, column) = (table.object.id, table.columns[position].id);
+        let default = table.db.catalog().default_of(object, column).map(|(_, value)| value.expr.clone());
         Self::new(table, position, binder.scalar(default.as_deref().unwrap_or(&Expr::Null))?)
     }
 

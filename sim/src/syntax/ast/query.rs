@@ -73,6 +73,10 @@ impl Expr {
         )
     }
 
+    pub fn is_subquery(&self) -> bool {
+        matches!(self, Self::Subquery(_) | Self::Exists(_) | Self::InQuery(..))
+    }
+
     pub fn call(name: &str, args: Vec<Expr>) -> Self {
         Self::Call(Box::new(Call { name: Name::of(&[name]), args, ..Call::default() }))
     }

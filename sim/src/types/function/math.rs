@@ -51,10 +51,6 @@ fn promoted(ty: SqlType) -> SqlType {
     }
 }
 
-fn exact(digits: Option<i128>, ty: SqlType) -> Result<Value> {
-    digits.and_then(|digits| number::exact(digits, ty)).ok_or_else(|| number::overflow("expression", ty))
-}
-
 fn same_type(call: &Call) -> Result<Function> {
     let input = promoted(call.ty(0));
     let whole = input.is_decimal() && matches!(call.name, "floor" | "ceiling");
@@ -69,7 +65,7 @@ fn same_type(call: &Call) -> Result<Function> {
     };
     call.exactly(&[input], ty, move |args| match &args[0] {
         Value::Float(x) => Ok(Value::Float(float(*x))),
-        value => exact(Some(digits(value.digits(), unit, one)), ty),
+        value => number::checked(Some(digits(value.digits(), unit, one)), ty),
     })
 }
 
@@ -83,9 +79,12 @@ fn round(call: &Call) -> Result<Function> {
             let rounded = if truncate { (x * unit).trunc() } else { (x * unit).round() } / unit;
             return Ok(Value::Float(if rounded.is_finite() { rounded } else { x }));
         }
-        let dropped @ ..=38 = (i64::from(ty.scale()) - places).max(0) else { return exact(Some(0), ty) };
+        let dropped @ ..=38 = (i64::from(ty.scale()) - places).max(0) else { return number::checked(Some(0), ty) };
         let (digits, unit) = (args[0].digits(), number::pow10(dropped as u8));
-        exact(if truncate { digits / unit } else { number::divide_rounding(digits, unit) }.checked_mul(unit), ty)
+        number::checked(
+            if truncate { digits / unit } else { number::divide_rounding(digits, unit) }.checked_mul(unit),
+            ty,
+        )
     })
 }
 

@@ -9,7 +9,7 @@ use sha2::Digest;
 use super::{Call, Function};
 use crate::error::{Result, SqlError};
 use crate::types::SqlType::{self, *};
-use crate::types::{Collation, Comparison, Len, Value, binary_form};
+use crate::types::{Collation, Comparison, Len, Value, binary_form, json};
 
 pub fn bind(call: &Call) -> Option<Result<Function>> {
     let passes = |test: fn(&str) -> bool| {
@@ -34,9 +34,7 @@ pub fn bind(call: &Call) -> Option<Result<Function>> {
         }
         "collationproperty" => call
             .exactly(&[SqlType::STRING; 2], Variant, |args| Ok(collation_property(&name(&args[0]), &name(&args[1])))),
-        "isjson" => passes(|text| {
-            serde_json::from_str::<serde_json::Value>(text).is_ok_and(|json| json.is_object() || json.is_array())
-        }),
+        "isjson" => passes(json::is_document),
         "isnumeric" => {
             passes(|text| !text.trim().is_empty() && (Money.parse(text).is_ok() || Float.parse(text).is_ok()))
                 .map(Function::taking_nulls)
@@ -204,8 +202,8 @@ fn collation_property(collation: &str, property: &str) -> Value {
 fn json_value(call: &Call) -> Result<Function> {
     let (ty, document) = (call.nvarchar(4000), if call.ty(0) == Json { Json } else { SqlType::STRING });
     call.exactly(&[document, SqlType::STRING], ty, move |args| {
-        let json: serde_json::Value = serde_json::from_str(&document.string(&args[0]))
-            .map_err(|_| SqlError::new(13609, "JSON text is not properly formatted."))?;
+        let json: serde_json::Value =
+            serde_json::from_str(&document.string(&args[0])).map_err(|_| json::malformed())?;
         let path = SqlType::STRING.string(&args[1]);
         let steps = path.strip_prefix('$').filter(|steps| !steps.contains(['"', '/', '~']));
         let steps = steps.ok_or_else(|| SqlError::unsupported(format!("the JSON path '{path}'")))?;
