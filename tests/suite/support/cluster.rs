@@ -64,7 +64,7 @@ impl Cluster {
         let debian = (15..30).map(|version| PathBuf::from(format!("/usr/lib/postgresql/{version}/bin")));
         let path = std::env::var_os("PATH").unwrap_or_default();
         let found = debian.chain(std::env::split_paths(&path)).find(|directory| directory.join("initdb").exists());
-        found.expect("PostgreSQL is not installed: scripts/test installs it, or set MSSQL2PG_TEST_PG_BIN")
+        found.expect("PostgreSQL is not installed: scripts/test fetches it, or set MSSQL2PG_TEST_PG_BIN")
     }
 
     /// Writes a file that only the server may read, such as `data/server.key` or `data/pg_hba.conf`.
