@@ -9,6 +9,9 @@ use super::key::write_exact;
 use super::value::encode;
 use crate::model::{BadCharacters, Cell, ColumnPlan, Fill, Instance, TablePlan};
 
+/// The fields of a staged row before its values.
+const HEAD_FIELDS: usize = 5;
+
 /// What a staged row does to its key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Op {
@@ -168,7 +171,7 @@ impl RowWriter {
 
     fn head(&mut self, lsn: &[u8], op: Op, why: Option<&[u8]>, out: &mut Vec<u8>) {
         self.tally.rows += 1;
-        out.extend(((5 + self.columns.len() + self.large.len()) as i16).to_be_bytes());
+        out.extend(((HEAD_FIELDS + self.columns.len() + self.large.len()) as i16).to_be_bytes());
         field(lsn, out);
         field(&self.tally.rows.to_be_bytes(), out);
         field(&(op as i16).to_be_bytes(), out);
@@ -232,6 +235,36 @@ impl RowWriter {
         text.push(b'}');
         text
     }
+}
+
+/// A staged row, read back. Each field still has its length before it.
+#[derive(Clone, Copy)]
+pub struct StagedRow<'a> {
+    pub op: Op,
+    pub key: &'a [u8],
+    /// The fields from the first value on.
+    pub values: &'a [u8],
+}
+
+impl<'a> StagedRow<'a> {
+    /// Takes the first row off `rows`.
+    pub fn take(rows: &mut &'a [u8]) -> Option<Self> {
+        let count = i16::from_be_bytes(rows.split_off(..2)?.try_into().ok()?);
+        let [_lsn, _number, op, key, _why] = [(); HEAD_FIELDS].map(|()| take_field(rows));
+        let op = i16::from_be_bytes(*op?.last_chunk()?);
+        let op = [Op::Delete, Op::Put, Op::Reject].into_iter().find(|known| *known as i16 == op)?;
+        let values = *rows;
+        for _ in HEAD_FIELDS..usize::try_from(count).ok()? {
+            take_field(rows)?;
+        }
+        Some(Self { op, key: key?, values: values.get(..values.len() - rows.len())? })
+    }
+}
+
+/// Takes the first field, with its length, off `fields`.
+pub fn take_field<'a>(fields: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let length = i32::from_be_bytes(*fields.first_chunk()?);
+    fields.split_off(..4 + usize::try_from(length).unwrap_or(0))
 }
 
 /// Appends a key as a JSON array that loses nothing.

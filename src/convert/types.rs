@@ -1,5 +1,6 @@
 //! SQL Server's types: how they are spelled, and what each becomes by default.
 
+use super::value::wire_type;
 use crate::model::Length::{self, Max, Of};
 use crate::model::SourceType::{self, *};
 
@@ -85,25 +86,13 @@ pub fn default_target(source_type: SourceType) -> String {
         Decimal { precision, scale } => return format!("numeric({precision},{scale})"),
         Char(length) | NChar(length) => return format!("char({length})"),
         VarChar(Of(length)) | NVarChar(Of(length)) => return format!("varchar({length})"),
-        Bit => "boolean",
-        TinyInt | SmallInt => "smallint",
-        Int => "integer",
-        BigInt => "bigint",
         Money => "numeric(19,4)",
         SmallMoney => "numeric(10,4)",
-        Real => "real",
-        Float => "double precision",
-        VarChar(Max) | NVarChar(Max) | Text | NText | HierarchyId | SqlVariant => "text",
-        Binary(_) | VarBinary(_) | Image | RowVersion => "bytea",
-        Date => "date",
-        Time(_) => "time",
-        SmallDateTime | DateTime | DateTime2(_) => "timestamp",
-        DateTimeOffset(_) => "timestamptz",
-        UniqueIdentifier => "uuid",
         Xml => "xml",
         Json => "jsonb",
         Geometry => "geometry",
         Geography => "geography",
+        other => wire_type(other),
     };
     plain.to_owned()
 }

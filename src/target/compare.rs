@@ -173,7 +173,7 @@ impl Comparison {
                 "INSERT INTO {FOUND} (_lsn, _seq, _op, _kind, _columns, _times, _key, {}) \
                  SELECT '', 0, {DELETE}, 'extra', '{{}}', 1, {key_text}, {} FROM {table} AS t WHERE {condition};",
                 list(&|column| format!("c{}", column.column_id)),
-                list(&|column| format!("{}::{}", stored(column), wire_type(column)))
+                list(&|column| format!("{}::{}", stored(column), wire_type(column.source_type)))
             )
         };
         let staged = |filter: &str| format!("EXISTS (SELECT FROM {net} AS s WHERE {same_row}{filter})");

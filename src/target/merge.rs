@@ -12,6 +12,9 @@ use crate::convert::value::wire_type;
 use crate::error::{Error, Kind, Result};
 use crate::model::{ColumnPlan, SourceType, pg_literal};
 
+pub(super) const BEGIN_ATTEMPT: &str = "SAVEPOINT attempt;";
+pub(super) const END_ATTEMPT: &str = "RELEASE attempt";
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[must_use]
 pub enum Merged {
@@ -65,9 +68,14 @@ pub async fn append(target: &Target, stage: &Stage, policy: &Rejects) -> Result<
 
 /// Runs statements under a savepoint. Returns the error if some row was to blame, with the statements undone.
 pub async fn attempt(target: &Target, sql: &str) -> Result<Option<tokio_postgres::Error>> {
-    let Err(failure) = target.batch_execute(&format!("SAVEPOINT attempt; {sql} RELEASE attempt")).await else {
-        return Ok(None);
-    };
+    undo_if_blamed(target, target.batch_execute(&format!("{BEGIN_ATTEMPT} {sql} {END_ATTEMPT}")).await).await
+}
+
+pub(super) async fn undo_if_blamed(
+    target: &Target,
+    attempted: Result<(), tokio_postgres::Error>,
+) -> Result<Option<tokio_postgres::Error>> {
+    let Err(failure) = attempted else { return Ok(None) };
     if !super::error::blames_a_row(&failure) {
         return Err(failure.into());
     }
@@ -77,16 +85,10 @@ pub async fn attempt(target: &Target, sql: &str) -> Result<Option<tokio_postgres
 
 /// Removes every staged key from the table and from the rejects.
 fn clear_sql(stage: &Stage, has_omissions: bool) -> String {
-    let Stage { name, table_id, plan, .. } = stage;
     let has_omissions = has_omissions && stage.large().next().is_some();
     let (restore, reread) = if has_omissions { (restore_sql(stage), reread_sql(stage)) } else { Default::default() };
-    format!(
-        "{} {restore} DELETE FROM {} AS t USING {name} AS s WHERE {}; \
-         DELETE FROM _mssql2pg.rejects AS r USING {name} AS s WHERE r.table_id = {table_id} AND r.key = s._key; {reread}",
-        stage.silence_sql(),
-        plan.target.pg(),
-        stage.same_row()
-    )
+    let (delete, forget) = (stage.delete_sql(&stage.name), stage.forget_rejects_sql(&stage.name));
+    format!("{} {restore} {delete} {forget} {reread}", stage.silence_sql())
 }
 
 fn put_sql(stage: &Stage) -> String {
@@ -118,7 +120,7 @@ fn restore_sql(stage: &Stage) -> String {
              AND NOT EXISTS (SELECT FROM {name} AS known WHERE known._key = s._key AND NOT known.omitted{id}) \
              AND NOT EXISTS (SELECT FROM _mssql2pg.rejects AS r WHERE r.table_id = {table_id} AND r.key = s._key);",
             stored(column),
-            wire_type(column),
+            wire_type(column.source_type),
             plan.target.pg(),
             stage.same_row()
         )

@@ -1,5 +1,6 @@
 //! All that speaks to PostgreSQL.
 
+pub mod arrays;
 pub mod audit;
 pub mod catalog;
 pub mod compare;

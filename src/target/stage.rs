@@ -52,7 +52,8 @@ impl Stage {
 
     /// The column list, in the order that `convert::row` writes.
     pub(super) fn layout(&self) -> String {
-        let values = self.plan.carried().map(|column| format!(", c{} {}", column.column_id, wire_type(column)));
+        let values =
+            self.plan.carried().map(|column| format!(", c{} {}", column.column_id, wire_type(column.source_type)));
         let flags = self.large().map(|column| format!(", omitted{} boolean DEFAULT false", column.column_id));
         let rest: String = values.chain(flags).collect();
         format!(
@@ -105,6 +106,17 @@ impl Stage {
         let equal = self.plan.key_columns().map(|column| format!("{} = {}", stored(column), typed(column)));
         let exact = self.exact_key.then(|| format!("t.{EXACT_KEY_COLUMN} = s._key"));
         equal.chain(exact).collect::<Vec<_>>().join(" AND ")
+    }
+
+    /// Deletes the target's rows that have the keys of `rows`.
+    pub(super) fn delete_sql(&self, rows: &str) -> String {
+        format!("DELETE FROM {} AS t USING {rows} AS s WHERE {};", self.plan.target.pg(), self.same_row())
+    }
+
+    /// Deletes the rejects that have the keys of `rows`.
+    pub(super) fn forget_rejects_sql(&self, rows: &str) -> String {
+        let id = self.table_id;
+        format!("DELETE FROM _mssql2pg.rejects AS r USING {rows} AS s WHERE r.table_id = {id} AND r.key = s._key;")
     }
 
     /// Inserts the staged rows `s` that `from` yields.

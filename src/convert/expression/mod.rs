@@ -123,7 +123,8 @@ impl<'a> Translator<'a> {
         match &column.cast {
             _ if value.form == Form::Null => Ok("NULL".to_owned()),
             Some(cast) if !keeps_its_nature(column) => {
-                Ok(cast.replace("{}", &format!("CAST({} AS {})", value.sql, super::value::wire_type(column))))
+                Ok(cast
+                    .replace("{}", &format!("CAST({} AS {})", value.sql, super::value::wire_type(column.source_type))))
             }
             _ => Ok(value.sql),
         }

@@ -22,9 +22,9 @@ const LAST_DAY: u32 = 3_652_058;
 const LARGEST_FIELD: usize = (1 << 30) - 1024;
 
 /// The PostgreSQL type whose binary form [`encode`] writes.
-pub fn wire_type(column: &ColumnPlan) -> &'static str {
+pub fn wire_type(source_type: SourceType) -> &'static str {
     use SourceType::*;
-    match column.source_type {
+    match source_type {
         Bit => "boolean",
         TinyInt | SmallInt => "smallint",
         Int => "integer",

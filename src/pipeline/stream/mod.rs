@@ -6,6 +6,7 @@
 mod reader;
 mod reconcile;
 mod round;
+mod stages;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -13,7 +14,7 @@ use std::time::{Duration, Instant};
 
 use self::reader::{Message, Reader};
 use self::reconcile::Settled;
-use self::round::Stages;
+use self::stages::Stages;
 use super::context::{Context, source_changed};
 use super::feed::Followed;
 use super::{lifecycle, reread};

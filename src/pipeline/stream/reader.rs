@@ -18,9 +18,10 @@ use crate::source::changes::{self, Guard, Window};
 /// The source transactions in the first round, and the most in any.
 const FIRST_TRANSACTIONS: i64 = 200;
 const MOST_TRANSACTIONS: i64 = 100_000;
-const AHEAD_BYTES: usize = 16 << 20;
-/// A round of this size is read whole while the last is merged, so both servers work at once.
-const ROUND_BYTES: i64 = 12 << 20;
+/// The size that a backlog's rounds are steered to.
+pub const ROUND_BYTES: usize = 4 << 20;
+/// Enough to read a round whole while the last is merged, so that both servers work at once.
+const AHEAD_BYTES: usize = ROUND_BYTES + ROUND_BYTES / 4;
 /// Up to this many tables, reading them all costs less than first asking which have changed.
 const FEW_TABLES: usize = 12;
 const SHORTEST_POLL: Duration = Duration::from_millis(10);
@@ -102,7 +103,8 @@ impl Reading {
             let window = Window { after: position.lsn, upper: upper.lsn };
             let bytes = self.round(&mut source, window, &upper, poll.has_work).await?;
             if poll.has_backlog {
-                transactions = (transactions * ROUND_BYTES / bytes.max(ROUND_BYTES / 8)).clamp(1, MOST_TRANSACTIONS);
+                let aim = ROUND_BYTES as i64;
+                transactions = (transactions * aim / bytes.max(aim / 8)).clamp(1, MOST_TRANSACTIONS);
             }
             position = upper;
         }

@@ -4,61 +4,32 @@
 //! whole source transactions. Nothing is merged until the guard, read after the rows, shows that cleanup took none of
 //! them and that no DDL changed their shape.
 
-use std::collections::HashMap;
+use std::collections::HashSet;
 use std::time::Instant;
 
 use super::Stream;
-use super::reader::{Message, Reader};
+use super::reader::{Message, ROUND_BYTES, Reader};
 use crate::config::OnGap;
 use crate::convert::row::Tally;
 use crate::error::{Error, Result};
 use crate::model::{Lsn, Position, Problem, TableState};
+use crate::pipeline::feed::Piece;
 use crate::pipeline::{failpoint, lifecycle, setup};
 use crate::source::changes::Guard;
-use crate::target::copy::{Copy, Statement};
+use crate::target::arrays::{self, Changes};
 use crate::target::stage::Stage;
 use crate::target::tables::{self, Tracked};
-use crate::target::{Target, audit, merge, state};
+use crate::target::{audit, state};
 
-/// A temporary table is never vacuumed, so it is truncated once this many dead rows have gathered in it.
-const MOST_DEAD_ROWS: u64 = 2_000;
+/// A round of up to this size is kept in memory. A larger one goes into stages as it comes.
+const MOST_KEPT_BYTES: usize = 2 * ROUND_BYTES;
 
-/// The stages that this session has made, by table id.
-#[derive(Default)]
-pub struct Stages(HashMap<i32, Open>);
-
-struct Open {
-    stage: Stage,
-    is_live: bool,
-    copy: Statement,
-    dead_rows: u64,
-}
-
-impl Stages {
-    async fn open(&mut self, target: &Target, table: &Tracked) -> Result<Statement> {
-        let is_live = table.state == TableState::Live;
-        if let Some(open) = self.0.get(&table.id).filter(|open| open.is_live == is_live) {
-            return Ok(open.copy.clone());
-        }
-        let stage = if is_live { Stage::temporary(table) } else { Stage::held(table) };
-        let stale = if is_live { stage.drop_sql() } else { String::new() };
-        target.batch_execute(&(stale + &stage.create_sql())).await?;
-        let copy = target.prepare(&stage.copy_sql()).await?;
-        self.0.insert(table.id, Open { stage, is_live, copy: copy.clone(), dead_rows: 0 });
-        Ok(copy)
-    }
-
-    /// SQL that empties a live table's stage after it has been merged.
-    fn empty_sql(&mut self, id: i32, rows: u64) -> String {
-        let Some(open) = self.0.get_mut(&id).filter(|open| open.is_live) else { return String::new() };
-        open.dead_rows += rows;
-        // Large values are dead weight too, and rows say nothing of them.
-        if open.dead_rows < MOST_DEAD_ROWS && !open.stage.plan.carried().any(|c| c.source_type.is_large()) {
-            return open.stage.empty_sql();
-        }
-        open.dead_rows = 0;
-        format!("TRUNCATE {};", open.stage.name)
-    }
+/// A round that has been read to its end.
+struct Received {
+    /// The pieces that are not in a stage.
+    kept: Vec<Piece>,
+    tallies: Vec<(i32, Tally)>,
+    guard: Guard,
 }
 
 impl Stream<'_> {
@@ -71,7 +42,7 @@ impl Stream<'_> {
         if failpoint::sabotaged("checkpoint") {
             self.target.batch_execute("COMMIT; BEGIN").await?;
         }
-        let (tallies, guard) = self.stage(reader).await?;
+        let Received { kept, tallies, guard } = self.receive(reader).await?;
         let cleaned = self.cleaned(&guard);
         if !cleaned.is_empty() || guard.has_new_ddl || guard.capture_print != self.settled.capture_print {
             self.target.batch_execute("ROLLBACK").await?;
@@ -79,7 +50,12 @@ impl Stream<'_> {
             self.unsettle();
             return Ok(false);
         }
-        let out_of_step = self.merge(&tallies).await?;
+        let rest = self.merge_from_memory(kept).await?;
+        self.stage(rest).await?;
+        let out_of_step = self.merge_stages().await?;
+        for (table, tally) in tallies.iter().filter_map(|(id, tally)| Some((self.tables.get(id)?, tally))) {
+            audit::repaired(&self.target, table.id, &table.plan.source, tally.repaired_characters).await?;
+        }
         failpoint::commit(&self.target, "round").await?;
         self.advanced(upper, &tallies, began);
         let is_whole = out_of_step.is_empty();
@@ -90,50 +66,60 @@ impl Stream<'_> {
         Ok(is_whole)
     }
 
-    /// Copies the round's rows into stages: a live table's own, or where a table that is not live holds them.
-    async fn stage(&mut self, reader: &mut Reader) -> Result<(Vec<(i32, Tally)>, Guard)> {
-        let (mut tallies, mut copying) = (Vec::new(), None);
+    async fn receive(&mut self, reader: &mut Reader) -> Result<Received> {
+        let (mut kept, mut tallies, mut bytes) = (Vec::new(), Vec::new(), 0_usize);
         loop {
             let (piece, _permit) = match reader.next().await? {
                 Message::Rows(piece, permit) => (piece, permit),
-                Message::End(guard) => return Ok((tallies, guard)),
+                Message::End(guard) => return Ok(Received { kept, tallies, guard }),
                 Message::Begin(_) => return Err(Error::fatal("a round began inside another")),
             };
-            let table =
-                self.tables.get(&piece.table_id).ok_or_else(|| Error::fatal("a round holds an unknown table"))?;
-            let mut copy = match copying.take() {
-                Some(copy) => copy,
-                None => {
-                    let statement = self.stages.open(&self.target, table).await?;
-                    Copy::start(&self.target, &statement, self.context.config.stall_timeout).await?
-                }
-            };
-            copy.send(piece.rows).await?;
-            match piece.tally {
-                Some(tally) => tallies.push((piece.table_id, copy.finish().await.map(|()| tally)?)),
-                None => copying = Some(copy),
+            tallies.extend(piece.tally.map(|tally| (piece.table_id, tally)));
+            bytes = bytes.saturating_add(piece.rows.len());
+            kept.push(piece);
+            if bytes > MOST_KEPT_BYTES {
+                self.stage(std::mem::take(&mut kept)).await?;
             }
         }
     }
 
-    /// Merges the live tables' stages. Returns the tables that have had to be sent back.
-    async fn merge(&mut self, tallies: &[(i32, Tally)]) -> Result<Vec<Tracked>> {
-        let live =
-            |(id, tally): &(i32, Tally)| Some((&self.stages.0.get(id).filter(|open| open.is_live)?.stage, *tally));
-        let live: Vec<(&Stage, Tally)> = tallies.iter().filter_map(live).collect();
+    /// Merges the tables that need no stage, and returns the pieces of the rest.
+    async fn merge_from_memory(&self, mut kept: Vec<Piece>) -> Result<Vec<Piece>> {
+        let mut plain = Vec::new();
+        for pieces in kept.chunk_by(|a, b| a.table_id == b.table_id) {
+            let Some(Piece { table_id, tally: Some(tally), .. }) = pieces.last() else { continue };
+            let Some(table) = self.tables.get(table_id).filter(|table| table.state == TableState::Live) else {
+                continue;
+            };
+            if !(table.plan.key.is_empty() || tally.has_rejects || tally.has_omissions) {
+                let pieces = pieces.iter().map(|piece| piece.rows.as_slice()).collect();
+                plain.push(Changes { stage: Stage::temporary(table), pieces });
+            }
+        }
+        if arrays::merge(&self.target, &plain).await? {
+            let merged: HashSet<i32> = plain.iter().map(|changes| changes.stage.table_id).collect();
+            kept.retain(|piece| !merged.contains(&piece.table_id));
+        }
+        Ok(kept)
+    }
+
+    async fn stage(&mut self, pieces: Vec<Piece>) -> Result<()> {
+        for piece in pieces {
+            let table =
+                self.tables.get(&piece.table_id).ok_or_else(|| Error::fatal("a round holds an unknown table"))?;
+            self.stages.add(&self.target, table, piece, self.context.config.stall_timeout).await?;
+        }
+        Ok(())
+    }
+
+    /// Returns the tables that have had to be sent back.
+    async fn merge_stages(&mut self) -> Result<Vec<Tracked>> {
         let mut sent_back = Vec::new();
-        for id in merge::all(&self.target, &live, &self.context.migration.settings.rejects).await? {
+        for id in self.stages.merge(&self.target, &self.context.migration.settings.rejects).await? {
             let Some(mut table) = tables::lock(&self.target, id).await? else { continue };
             let reason = lifecycle::out_of_step(&mut table);
             tables::save(&self.target, &table, Some(&reason)).await?;
             sent_back.push(table);
-        }
-        for (table, tally) in tallies.iter().filter_map(|(id, tally)| Some((self.tables.get(id)?, tally))) {
-            audit::repaired(&self.target, table.id, &table.plan.source, tally.repaired_characters).await?;
-        }
-        let empty: String = tallies.iter().map(|(id, tally)| self.stages.empty_sql(*id, tally.rows)).collect();
-        if !empty.is_empty() {
-            self.target.batch_execute(&empty).await?;
         }
         Ok(sent_back)
     }
