@@ -41,7 +41,7 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
 }
 
 async fn watch(context: &Context, target: Target, as_json: bool) -> Result<()> {
-    let (mut progress, mut retry) = ((!as_json).then(|| Progress::new(Stream::Stdout)), context.retry("status"));
+    let (mut progress, retry) = ((!as_json).then(|| Progress::new(Stream::Stdout)), context.retry("status"));
     let mut connection = Some(target);
     loop {
         let reading = async {

@@ -82,15 +82,11 @@ impl Clock {
 }
 
 pub async fn heartbeat(context: Arc<Context>) -> Result<()> {
-    let mut retry = context.retry("heartbeat");
-    loop {
-        if let Err(error) = beat(&context, || retry.progressed()).await {
-            retry.within_term(error).await?;
-        }
-    }
+    let retry = context.retry("heartbeat");
+    retry.run(|| beat(&context, || retry.progressed())).await
 }
 
-async fn beat(context: &Context, mut progressed: impl FnMut()) -> Result<()> {
+async fn beat(context: &Context, progressed: impl Fn()) -> Result<()> {
     let mut source = context.source().await?;
     let abilities = facts::abilities(&mut source).await?;
     context.metrics.set_retention(Some(abilities.retention.unwrap_or(DEFAULT_RETENTION)));

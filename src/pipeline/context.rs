@@ -79,7 +79,7 @@ impl Context {
     }
 
     pub fn retry(&self, task: &'static str) -> Retry<'_> {
-        Retry::new(task, &self.metrics, &self.trouble)
+        Retry::new(task, &self.metrics, &self.trouble).in_term(self.term.is_some())
     }
 
     pub fn limits(&self) -> Limits {

@@ -49,7 +49,7 @@ impl Daemon {
 
     /// Returns once the migration is done.
     pub async fn run(&self) -> Result<()> {
-        let mut retry = Retry::new("lead", &self.metrics, &self.trouble);
+        let retry = Retry::new("lead", &self.metrics, &self.trouble);
         let started = Instant::now();
         loop {
             let ended = self.term().await;
@@ -149,7 +149,7 @@ impl Daemon {
         tasks.spawn(backfill::lead(context.clone()));
         if context.migration.streams {
             tasks.spawn(clock::heartbeat(context.clone()));
-            tasks.spawn(verify::settle_doubts(context.clone()));
+            tasks.spawn(verify::doubts::settle(context.clone()));
             tasks.spawn(stream::follow(context, journal).boxed());
         } else {
             tasks.spawn(one_off::drive(context));

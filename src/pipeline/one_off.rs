@@ -14,11 +14,8 @@ use crate::target::{self, Target};
 
 /// Stands in for the stream. Returns once the migration is done.
 pub async fn drive(context: Arc<Context>) -> Result<()> {
-    let (mut retry, began) = (context.retry("copy"), Instant::now());
-    while let Err(error) = attempt(&context, began).await {
-        retry.within_term(error).await?;
-    }
-    Ok(())
+    let began = Instant::now();
+    context.retry("copy").run(|| attempt(&context, began)).await
 }
 
 async fn attempt(context: &Context, mut clock: Instant) -> Result<()> {

@@ -69,22 +69,17 @@ fn take<'a>(context: &Context, board: &'a Mutex<Board>) -> Option<Taken<'a>> {
 pub async fn lead(context: Arc<Context>) -> Result<()> {
     let board = Arc::new(Mutex::new(Board::default()));
     let workers = run_all((0..context.workers()).map(|_| work(context.clone(), board.clone())));
-    tokio::try_join!(workers, oversee(&context, &board)).map(drop)
+    let retry = context.retry("backfill");
+    tokio::try_join!(workers, retry.run(|| oversee(&context, &board))).map(drop)
 }
 
 /// `mssql2pg worker`: copies chunks until no table has any left.
 pub async fn help(context: Arc<Context>) -> Result<()> {
     let workers = run_all((0..context.workers()).map(|_| work(context.clone(), Arc::default())));
-    let finished = async {
-        let mut retry = context.retry("worker");
-        while let Err(error) = await_last_chunk(&context).await {
-            retry.after(error).await?;
-        }
-        Ok(())
-    };
+    let retry = context.retry("worker");
     tokio::select! {
         ended = workers => ended,
-        ended = finished => ended,
+        ended = retry.run(|| await_last_chunk(&context)) => ended,
     }
 }
 
@@ -97,15 +92,11 @@ async fn await_last_chunk(context: &Context) -> Result<()> {
 }
 
 async fn work(context: Arc<Context>, board: Arc<Mutex<Board>>) -> Result<()> {
-    let mut retry = context.retry("backfill");
-    loop {
-        if let Err(error) = keep_working(&context, &board, || retry.progressed()).await {
-            retry.within_term(error).await?;
-        }
-    }
+    let retry = context.retry("backfill");
+    retry.run(|| keep_working(&context, &board, || retry.progressed())).await
 }
 
-async fn keep_working(context: &Context, board: &Mutex<Board>, mut progressed: impl FnMut()) -> Result<()> {
+async fn keep_working(context: &Context, board: &Mutex<Board>, progressed: impl Fn()) -> Result<()> {
     let target = context.target().await?;
     let mut loader = Loader::new(context);
     let mut news = context.work.subscribe();
@@ -130,15 +121,6 @@ async fn keep_working(context: &Context, board: &Mutex<Board>, mut progressed: i
 
 /// Keeps the board up to date, and publishes the lag.
 async fn oversee(context: &Context, board: &Mutex<Board>) -> Result<()> {
-    let mut retry = context.retry("backfill");
-    loop {
-        if let Err(error) = keep_overseeing(context, board).await {
-            retry.within_term(error).await?;
-        }
-    }
-}
-
-async fn keep_overseeing(context: &Context, board: &Mutex<Board>) -> Result<()> {
     let target = context.target().await?;
     let mut news = context.work.subscribe();
     let (mut published, mut look_at) = (None, Instant::now());

@@ -147,17 +147,10 @@ async fn commit(context: &Context, target: Target) -> Result<Option<Error>> {
         Err(_) => Error::refused("PostgreSQL did not answer the commit"),
     };
     drop(target);
-    let ask = async {
-        let mut retry = context.retry("cutover");
-        loop {
-            match async { state::lock(&context.target().await?).await }.await {
-                Ok(migration) => return Ok(migration.done),
-                Err(error) => retry.after(error).await?,
-            }
-        }
-    };
+    let retry = context.retry("cutover");
+    let ask = retry.run(|| async { state::lock(&context.target().await?).await });
     match tokio::time::timeout(timeout, ask).await {
-        Ok(Result::<bool>::Ok(is_done)) => Ok((!is_done).then_some(error)),
+        Ok(Ok(migration)) => Ok((!migration.done).then_some(error)),
         _ => Err(Error::fatal(format!("it is not known whether the cutover committed: {error}"))
             .with_help("the application is still frozen. When PostgreSQL is back, run `mssql2pg cutover` again")),
     }

@@ -53,14 +53,8 @@ struct Stream<'a> {
 
 /// Returns once the migration is done.
 pub async fn follow(context: Arc<Context>, journal: Journal) -> Result<()> {
-    let mut retry = context.retry("stream");
-    loop {
-        let attempt = async { Stream::open(&context, &journal).await?.run(|| retry.progressed()).await };
-        match attempt.await {
-            Ok(()) => return Ok(()),
-            Err(error) => retry.within_term(error).await?,
-        }
-    }
+    let retry = context.retry("stream");
+    retry.run(|| async { Stream::open(&context, &journal).await?.run(|| retry.progressed()).await }).await
 }
 
 impl<'a> Stream<'a> {
@@ -88,7 +82,7 @@ impl<'a> Stream<'a> {
         })
     }
 
-    async fn run(&mut self, mut progressed: impl FnMut()) -> Result<()> {
+    async fn run(&mut self, progressed: impl Fn()) -> Result<()> {
         loop {
             let orders = state::orders(&self.target).await?;
             if orders.done {

@@ -19,7 +19,7 @@ use crate::source::watch::{self, Events};
 use crate::source::{capture, facts};
 use crate::target::state::{self, Fact};
 use crate::target::tables::{self, Tracked};
-use crate::target::{audit, ddl, reshape};
+use crate::target::{audit, catalog, ddl, reshape};
 
 /// How often a table without a key is copied again for being out of step, before we stop trying to follow it.
 const MOST_MISSTEPS: i32 = 3;
@@ -89,8 +89,7 @@ impl Stream<'_> {
             is_fenced: abilities.may_write_fence,
             retyped_at: HashMap::new(),
         };
-        let ours = known.iter().filter_map(|table| table.built.as_ref()).filter(|built| built.existing.is_none());
-        let own_tables = ours.map(|built| built.target.clone()).collect();
+        let own_tables = catalog::own_tables(&self.target).await?;
         let scope = Scope { own_tables, may_write_fence: abilities.may_write_fence, first_time: false };
         let rules = &self.context.migration.settings.rules;
         let mut survey = Survey {

@@ -3,8 +3,7 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
-use super::scan::MOST_FAILURES;
-use super::{Options, Subject, is_following, skipped};
+use super::{MOST_FAILURES, Options, Subject, is_following, skipped};
 use crate::error::Result;
 use crate::model::{Lsn, TableState, TableVerdict};
 use crate::pipeline::context::Context;
@@ -26,31 +25,18 @@ pub async fn tables(
     fence: Lsn,
     options: Options,
 ) -> Result<()> {
-    let (mut retry, mut connected) = (context.retry("verify"), None);
-    while let Some(subject) = queue.lock().ok().and_then(|mut queue| queue.pop()) {
-        for failures in 0.. {
-            let attempt = async {
-                let mut judge = match connected.take() {
-                    Some(judge) => judge,
-                    None => {
-                        Judge { context: &context, source: context.source().await?, target: context.target().await? }
-                    }
-                };
-                let verdict = judge.table(&subject, fence, options).await?;
-                connected = Some(judge);
-                Ok(verdict)
-            };
-            match attempt.await {
-                Ok(verdict) => {
-                    let _ = verdicts.lock().map(|mut verdicts| verdicts.insert(subject.table.id, verdict));
-                    break;
-                }
-                Err(error) if failures < MOST_FAILURES => retry.after(error).await?,
-                Err(error) => return Err(error),
-            }
+    let retry = context.retry("verify").at_most(MOST_FAILURES);
+    let attempt = || async {
+        let mut judge = Judge { context: &context, source: context.source().await?, target: context.target().await? };
+        while let Some(subject) = queue.lock().ok().and_then(|mut queue| queue.pop()) {
+            let verdict = judge.table(&subject, fence, options).await;
+            let verdict = verdict.inspect_err(|_| drop(queue.lock().map(|mut queue| queue.push(subject.clone()))))?;
+            let _ = verdicts.lock().map(|mut verdicts| verdicts.insert(subject.table.id, verdict));
+            retry.progressed();
         }
-    }
-    Ok(())
+        Ok(())
+    };
+    retry.run(attempt).await
 }
 
 struct Judge<'a> {

@@ -5,6 +5,7 @@
 //! that has not changed since the scan began must equal what the scan read, and a row that has must equal its last
 //! change up to that checkpoint. So no change in flight raises an alarm, and no row is too busy to be compared.
 
+pub(super) mod doubts;
 mod judge;
 mod scan;
 
@@ -26,7 +27,8 @@ use crate::target::tables::{self, Tracked};
 use crate::target::{Target, audit};
 
 const CAPTURE_PATIENCE: Duration = Duration::from_secs(120);
-const DOUBT_POLL: Duration = Duration::from_secs(1);
+/// A command gives up on a server that stays away; it can be resumed.
+const MOST_FAILURES: u32 = 8;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Options {
@@ -199,47 +201,4 @@ async fn remember(target: &Target, chosen: &[Tracked], report: &Verification) ->
     Fact::Verification.set(target, &verified).await?;
     let differences: i64 = report.tables.iter().map(TableVerdict::differences).sum();
     audit::record(target, "command", None, &format!("verify: {} tables, {differences} differences", chosen.len())).await
-}
-
-/// A task of the leader. A partition switch leaves no change rows and looks just like an index rebuild, so a table
-/// whose storage has changed is verified, and copied again only if it differs.
-pub async fn settle_doubts(context: Arc<Context>) -> Result<()> {
-    let mut retry = context.retry("verify");
-    loop {
-        match watch_doubts(&context).await {
-            // The stream flags such a table, which settles the doubt.
-            Err(error) if error.kind == Kind::Refused => tracing::debug!(%error, "cannot verify"),
-            Err(error) => retry.within_term(error).await?,
-            Ok(()) => {}
-        }
-    }
-}
-
-async fn watch_doubts(context: &Arc<Context>) -> Result<()> {
-    let watching = context.target().await?;
-    loop {
-        tokio::time::sleep(DOUBT_POLL).await;
-        let doubted = tables::doubted(&watching).await?;
-        if doubted.is_empty() || state::orders(&watching).await?.paused {
-            continue;
-        }
-        // The leader's own sessions must not fall silent for as long as a verification takes.
-        drop(watching);
-        let apart = Arc::new(Context::new(context.config.clone(), context.metrics.clone(), context.migration.clone()));
-        let target = apart.target().await?;
-        Lock::Verify.take(&target).await?;
-        let report = compare(&apart, &target, &doubted, Options { repair: false, fresh: true }).await?;
-        for (table, verdict) in doubted.iter().zip(&report.tables).filter(|_| report.warnings.is_empty()) {
-            if verdict.differences() > 0 {
-                tracing::warn!(
-                    table = verdict.source,
-                    "rows have come or gone without a trace in CDC, as in a partition switch"
-                );
-                tables::ask_resync(&target, &[table.id]).await?;
-            } else if verdict.skipped.is_none() || !table.is_followed() {
-                tables::trust(&target, table).await?;
-            }
-        }
-        return Ok(());
-    }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::with_generated_columns;
+use super::{MOST_FAILURES, with_generated_columns};
 use crate::error::Result;
 use crate::pipeline::backfill::chunk::{self, Destination, Moved, Transfer};
 use crate::pipeline::context::Context;
@@ -15,23 +15,13 @@ use crate::target::digests::{self, Digests};
 use crate::target::ledger::{Chunk, Ledger};
 use crate::target::tables::Tracked;
 
-/// A command gives up on a server that stays away; it can be resumed.
-pub(super) const MOST_FAILURES: u32 = 8;
-
 /// One worker. Returns when every chunk of these tables is done.
 pub async fn chunks(context: Arc<Context>, table_ids: Arc<[i32]>) -> Result<()> {
-    let (mut retry, mut failures) = (context.retry("verify"), 0);
-    while let Err(error) = scan(&context, &table_ids, &mut failures).await {
-        failures += 1;
-        if failures > MOST_FAILURES {
-            return Err(error);
-        }
-        retry.after(error).await?;
-    }
-    Ok(())
+    let retry = context.retry("verify").at_most(MOST_FAILURES);
+    retry.run(|| scan(&context, &table_ids, || retry.progressed())).await
 }
 
-async fn scan(context: &Context, table_ids: &[i32], failures: &mut u32) -> Result<()> {
+async fn scan(context: &Context, table_ids: &[i32], progressed: impl Fn()) -> Result<()> {
     let (mut source, target) = (context.source().await?, &context.target().await?);
     let mut news = context.work.subscribe();
     loop {
@@ -51,7 +41,7 @@ async fn scan(context: &Context, table_ids: &[i32], failures: &mut u32) -> Resul
         Ledger::VERIFY.finish(target, &chunk, moved.tally.rows, moved.exact).await?;
         failpoint::commit(target, "verify").await?;
         context.work.send_replace(());
-        *failures = 0;
+        progressed();
     }
 }
 
