@@ -244,6 +244,49 @@ fn a_connection_cut_inside_a_chunk_never_counts_as_its_end(server: Server) {
     m.finish(&daemon);
 }
 
+/// A small round is merged from memory and a large one through stages, which are the daemon's only temporary tables.
+#[test]
+fn a_round_ends_the_same_whether_or_not_it_fits_in_memory() {
+    for (rows, stages) in [(10, 0), (1000, 2)] {
+        let m = Migration::new(&format!(
+            "CREATE TABLE a (id int PRIMARY KEY, v int); INSERT a VALUES (1, 0), (2, 0);
+             CREATE TABLE t (id int PRIMARY KEY, seat int NOT NULL UNIQUE, pad char(6000));
+             INSERT t SELECT value, value, 'x' FROM GENERATE_SERIES(1, {rows})"
+        ));
+        let daemon = m.stream();
+        m.source.run(&format!(
+            "BEGIN TRANSACTION; UPDATE a SET v = 1; UPDATE t SET seat = {rows} + 1 - seat; UPDATE t SET id = id + 1;
+             DELETE t WHERE id % 2 = 0; INSERT t VALUES (2, 0, NULL); DELETE a WHERE id = 2; UPDATE a SET v = 2; COMMIT"
+        ));
+        m.catch_up();
+        assert_eq!(m.target.rows("SELECT id, v FROM a"), ["1|2"]);
+        let moved = format!("SELECT count(*) FILTER (WHERE id + seat = {rows} + 2), count(*) FROM t");
+        assert_eq!(m.target.value(&moved), format!("{}|{}", rows / 2, rows / 2 + 1));
+        assert_eq!(
+            m.target.number("SELECT count(*) FROM pg_class WHERE relpersistence = 't' AND relkind = 'r'"),
+            stages
+        );
+        m.finish(&daemon);
+    }
+}
+
+#[test]
+fn a_row_that_is_refused_costs_the_other_tables_of_its_round_nothing() {
+    let schema: String = ["a", "b", "c"]
+        .map(|name| format!("CREATE TABLE {name} (id int PRIMARY KEY, v int); INSERT {name} VALUES (1, 0), (2, 0);"))
+        .concat();
+    let m = Migration::new(&schema);
+    let _daemon = m.stream();
+    m.target.run("ALTER TABLE b ADD CHECK (v <> 3)");
+    let changes =
+        ["a", "b", "c"].map(|name| format!("DELETE {name} WHERE id = 1; INSERT {name} VALUES (3, 3), (4, 4);"));
+    m.source.run(&format!("BEGIN TRANSACTION; {} COMMIT", changes.concat()));
+    m.catch_up();
+    let ids = ["a", "b", "c"].map(|name| m.target.value(&format!("SELECT array_agg(id ORDER BY id) FROM {name}")));
+    assert_eq!(ids, ["{2,3,4}", "{2,4}", "{2,3,4}"]);
+    assert_eq!(m.status()["rejects"], 1);
+}
+
 mod simulated {
     use super::*;
 

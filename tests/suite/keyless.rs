@@ -72,6 +72,37 @@ mod simulated {
         daemon.wait_for_log("copying the table again");
         m.finish(&daemon);
     }
+
+    #[test]
+    fn after_three_such_deletes_the_table_is_left_to_the_cutover() {
+        let m = Migration::new(HEAP);
+        m.source.set_option("delete_nulls_bits", 1);
+        let daemon = m.stream();
+        for missteps in ["1", "2", "3"] {
+            m.source.run("DELETE TOP (1) FROM heap");
+            m.target.wait_for_rows("SELECT missteps FROM _mssql2pg.tables WHERE state = 'live'", &[missteps]);
+        }
+        m.source.run("DELETE TOP (1) FROM heap");
+        m.catch_up();
+        assert_eq!(m.target.number("SELECT count(*) FROM heap"), 297);
+        m.run("cutover --dry-run").success().says("dbo.heap");
+        m.finish(&daemon);
+        assert_eq!(m.target.number("SELECT count(*) FROM heap"), 296);
+    }
+}
+
+#[test]
+fn a_table_that_outgrows_the_limit_for_a_locked_copy_is_still_followed() {
+    let m = Migration::new("CREATE TABLE heap (n int); INSERT heap VALUES (0)");
+    let daemon = m.stream();
+    m.source.run("INSERT heap SELECT value FROM GENERATE_SERIES(1, 100001)");
+    // A new table has everything planned again.
+    m.source.run("CREATE TABLE added (id int PRIMARY KEY)");
+    m.target.wait_for_rows("SELECT count(*) FROM _mssql2pg.tables WHERE state = 'live'", &["2"]);
+    m.source.run("DELETE heap WHERE n = 7");
+    m.catch_up();
+    assert_eq!(m.target.value("SELECT count(*), count(*) FILTER (WHERE n = 7) FROM heap"), "100001|0");
+    assert_eq!(daemon.metric("rows_copied_total"), 1.0);
 }
 
 #[test]

@@ -171,6 +171,19 @@ fn a_bad_row_in_a_table_without_a_key_is_cleared_by_its_delete() {
 }
 
 #[test]
+fn the_size_limit_is_on_all_of_a_rows_large_values_together() {
+    let m = Migration::new(
+        "CREATE TABLE t (id int PRIMARY KEY, a varchar(max), b varchar(max));
+         INSERT t VALUES (1, REPLICATE('a', 600), REPLICATE('b', 600)), (2, REPLICATE('a', 600), NULL)",
+    );
+    let _daemon = m.set("rejects.max_row_bytes", 1000).stream();
+    m.source.run("INSERT t SELECT id + 2, a, b FROM t");
+    m.catch_up();
+    assert_eq!(ids(&m), ["2", "4"]);
+    assert_eq!(rejects(&m).len(), 2);
+}
+
+#[test]
 fn a_row_above_the_size_limit_is_refused_by_name() {
     let large = "REPLICATE(CAST('x' AS varchar(max)), 30000)";
     let m = Migration::new(&format!(
