@@ -70,6 +70,11 @@ impl TablePlan {
         self.columns.iter().filter(|column| !matches!(column.fill, Fill::Generated(_)))
     }
 
+    /// Whether its changes are streamed. Any other table is copied again inside the cutover.
+    pub fn is_followed(&self) -> bool {
+        !matches!(self.follow, Follow::AtCutover { .. })
+    }
+
     pub fn key_columns(&self) -> impl Iterator<Item = &ColumnPlan> {
         self.key.iter().filter_map(|part| self.columns.iter().find(|column| column.column_id == part.column_id))
     }

@@ -61,6 +61,11 @@ impl TableState {
             Self::Flagged => "flagged",
         }
     }
+
+    /// Whether its last chunk is in, so that its count of rows is no longer an estimate.
+    pub fn is_copied(self) -> bool {
+        matches!(self, Self::Indexing | Self::Live)
+    }
 }
 
 #[derive(Debug, Clone, Serialize)]
@@ -80,6 +85,12 @@ pub struct Status {
     pub cutover_blockers: Vec<Problem>,
     /// Changes that reached the old database after the cutover. `None` before it, or when the source is not known.
     pub writes_after_cutover: Option<Vec<LateWrites>>,
+}
+
+impl Status {
+    pub fn tables_in(&self, state: TableState) -> usize {
+        self.tables.iter().filter(|table| table.state == state).count()
+    }
 }
 
 #[derive(Debug, Clone, Serialize)]

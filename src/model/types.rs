@@ -56,6 +56,12 @@ impl SourceType {
             || matches!(self, Text | NText | Image | Xml | Json | Geometry | Geography)
     }
 
+    /// CDC passes such a column's values through the database's code page, which may not have their characters.
+    pub fn has_foreign_code_page(self, collation: Option<&Collation>, database_code_page: u32) -> bool {
+        matches!(self, Self::Char(_) | Self::VarChar(_) | Self::Text)
+            && collation.is_some_and(|collation| collation.code_page != database_code_page)
+    }
+
     pub fn is_integer(self) -> bool {
         matches!(self, Self::TinyInt | Self::SmallInt | Self::Int | Self::BigInt)
     }

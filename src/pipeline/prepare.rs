@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use super::planning::{self, Scope};
 use super::preflight::{self, Purpose};
 use crate::error::{Error, Result};
-use crate::model::{FENCE_TABLE, Follow, Instance, Plan, Problem, Rules, TablePlan};
+use crate::model::{FENCE_TABLE, Instance, Plan, Problem, Rules, TablePlan};
 use crate::source::facts::{self, Abilities, Platform, Server, access};
 use crate::source::prepare::{self, Step, Tables, fence_table, record_table};
 use crate::source::{Source, capture};
@@ -89,7 +89,7 @@ fn capture_tables<'a>(work: &mut Work, plan: &'a Plan, tables: &Tables, present:
     for table in plan.tables.iter().filter(|table| !tables.uncapturable.contains(&table.object_id)) {
         let present = present.get(&table.object_id).map(Vec::as_slice).unwrap_or_default();
         // Such a table is not streamed. Its instance only shows writes during and after the cutover.
-        let only_watched = matches!(table.follow, Follow::AtCutover { .. });
+        let only_watched = !table.is_followed();
         if present.iter().any(|instance| only_watched || instance.covers(table)) {
             continue;
         }

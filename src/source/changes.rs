@@ -12,6 +12,7 @@ use std::collections::HashMap;
 use tiberius::Row;
 
 use super::records::{Records, in_table, select_list};
+use super::select::collate;
 use super::{RowExt, Source};
 use crate::error::{Error, Result};
 use crate::model::{
@@ -119,12 +120,6 @@ fn reread_value(column: &ColumnPlan, instance: &Instance) -> String {
         _ => format!("{alias}.{name}"),
     });
     format!("COALESCE({now}, {then}{})", collate(column))
-}
-
-fn collate(column: &ColumnPlan) -> String {
-    let name = column.collation.as_ref().map(|collation| collation.name.as_str());
-    let plain = name.filter(|name| name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_'));
-    plain.map(|name| format!(" COLLATE {name}")).unwrap_or_default()
 }
 
 /// Looks up, by one seek per change, the values that the change table cannot be trusted for.

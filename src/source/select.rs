@@ -119,10 +119,7 @@ fn parts(value: DateTime2) -> (u32, u64) {
 /// which compares the same and cannot cut a key.
 pub fn key_parameter(column: &ColumnPlan, placeholder: &str) -> String {
     use SourceType::*;
-    // A collation's name cannot be quoted.
-    let is_word = |name: &&str| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
-    let collation = column.collation.as_ref().map(|collation| collation.name.as_str()).filter(is_word);
-    let collate = collation.map(|name| format!(" COLLATE {name}")).unwrap_or_default();
+    let collate = collate(column);
     let exact = match column.source_type {
         // The collation comes first, so that the cast is to its code page and not to the database's.
         Char(_) | VarChar(_) | Text => return format!("CAST({placeholder}{collate} AS varchar(8000))"),
@@ -150,6 +147,13 @@ pub fn key_parameter(column: &ColumnPlan, placeholder: &str) -> String {
         SqlVariant => "sql_variant",
     };
     format!("CAST({placeholder} AS {exact})")
+}
+
+/// The clause that gives a value the column's collation. A collation's name cannot be quoted, so only a word is used.
+pub(super) fn collate(column: &ColumnPlan) -> String {
+    let is_word = |name: &&str| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+    let collation = column.collation.as_ref().map(|collation| collation.name.as_str()).filter(is_word);
+    collation.map(|name| format!(" COLLATE {name}")).unwrap_or_default()
 }
 
 /// One parameter for each key column, from a JSON array of what `convert::key::write_exact` wrote.

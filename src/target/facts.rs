@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use futures_util::future::try_join_all;
 
-use super::Target;
+use super::{Target, reshape};
 use crate::error::{Error, Kind, Result};
 use crate::model::QualifiedName;
 
@@ -118,8 +118,7 @@ pub async fn table_rights(target: &Target, tables: &[&QualifiedName]) -> Result<
 
 pub async fn holding_rows<'a>(target: &Target, tables: &[&'a QualifiedName]) -> Result<Vec<&'a QualifiedName>> {
     let probe = |table: &'a QualifiedName| async move {
-        let rows = target.query_typed(&format!("SELECT FROM {} LIMIT 1", table.pg()), &[]).await?;
-        Ok::<_, Error>((!rows.is_empty()).then_some(table))
+        Ok::<_, Error>(reshape::has_rows(target, table).await?.then_some(table))
     };
     Ok(try_join_all(tables.iter().copied().map(probe)).await?.into_iter().flatten().collect())
 }

@@ -119,12 +119,12 @@ impl Metrics {
             self.phase.with_label_values(&[phase.as_str()]).set((phase == status.phase).into());
         }
         for state in TableState::ALL {
-            let count = status.tables.iter().filter(|table| table.state == state).count();
+            let count = status.tables_in(state);
             self.tables.with_label_values(&[state.as_str()]).set(count as i64);
         }
         let (mut copied, mut total) = (0, 0);
         for table in &status.tables {
-            let finished = matches!(table.state, TableState::Indexing | TableState::Live);
+            let finished = table.state.is_copied();
             copied += table.rows_copied;
             total += if finished { table.rows_copied } else { table.rows_estimated.max(table.rows_copied + 1) };
         }

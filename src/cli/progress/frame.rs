@@ -84,7 +84,7 @@ pub fn live(status: &Status, pace: &Pace, width: usize, height: usize) -> String
 
 fn headline(status: &Status) -> String {
     let in_state = |state| {
-        let tables = status.tables.iter().filter(|table| table.state == state).count();
+        let tables = status.tables_in(state);
         (tables > 0).then(|| format!("{tables} {}", state.as_str()))
     };
     let states: Vec<String> = TableState::ALL.into_iter().filter_map(in_state).collect();
@@ -180,7 +180,7 @@ struct Rows {
 
 impl Rows {
     fn of(table: &TableStatus) -> Self {
-        let finished = matches!(table.state, TableState::Indexing | TableState::Live);
+        let finished = table.state.is_copied();
         let expected = if finished { table.rows_copied } else { table.rows_estimated.max(table.rows_copied) };
         Self { copied: table.rows_copied, expected, finished }
     }

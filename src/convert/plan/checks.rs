@@ -3,7 +3,7 @@
 //! A check is there during the load only if every row that passed it in SQL Server passes it here. Any other is
 //! added at the cutover and binds only new writes, so that it can never cost a row.
 
-use super::{Context, Draft, HIDDEN};
+use super::{Context, Draft, visible};
 use crate::convert::expression::{Translator, Untranslatable};
 use crate::model::{CheckPlan, NoteKind};
 
@@ -15,7 +15,7 @@ pub fn plan(draft: &mut Draft, context: &Context) {
             continue;
         }
         let translator = Translator::new(&draft.plan.columns, &context.catalog.collation, context.sequences);
-        match definition.ok_or_else(|| Untranslatable(HIDDEN.to_owned())).and_then(|text| translator.check(text)) {
+        match visible(definition).and_then(|text| translator.check(text)) {
             Err(Untranslatable(why)) => draft.manual(name, format!("this check is left out: {why}"), definition),
             Ok((expression, doubt)) => {
                 let doubt = doubt.or((!check.trusted).then_some("SQL Server has not checked the old rows either"));

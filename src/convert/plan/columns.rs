@@ -1,12 +1,11 @@
 //! Plans a table's columns: which are carried, as which types, and what fills them.
 
-use super::{Context, Draft, HIDDEN, existing, naming};
+use super::{Context, Draft, existing, naming, visible};
 use crate::convert::expression::{Translator, Untranslatable};
 use crate::convert::pg_type::PgType;
 use crate::convert::{types, value};
 use crate::model::{
-    CaseInsensitive, CastRule, ColumnPlan, Constant, Fill, Identity, NoteKind, Period, SourceColumn, SourceExpression,
-    SourceType,
+    CaseInsensitive, CastRule, ColumnPlan, Constant, Fill, Identity, NoteKind, Period, SourceColumn, SourceType,
 };
 
 /// The columns that SQL Server adds to a graph table and lets nobody read.
@@ -71,7 +70,7 @@ fn is_carried(draft: &mut Draft, column: &SourceColumn, context: &Context) -> bo
     false
 }
 
-pub fn ignores_case(column: &SourceColumn) -> bool {
+fn ignores_case(column: &SourceColumn) -> bool {
     column.collation.as_ref().is_some_and(|collation| types::collation_has(&collation.name, &["CI"]))
 }
 
@@ -112,6 +111,8 @@ pub fn typed(
     if using.is_some() || !base.holds(source_type) || base.ignores_case() {
         draft.merging.push(column.column_id);
     }
+    let may_be_damaged =
+        source_type.has_foreign_code_page(column.collation.as_ref(), context.catalog.collation.code_page);
     Some(ColumnPlan {
         column_id: column.column_id,
         source: name.clone(),
@@ -123,11 +124,7 @@ pub fn typed(
         custom_cast: using.is_some(),
         pin: base.pin().filter(|_| using.is_none() && PgType::default_for(source_type).is_spatial()),
         nullable: column.nullable,
-        fill: if column.computed.is_some() || has_foreign_code_page(column, context) {
-            Fill::Reread
-        } else {
-            Fill::Captured
-        },
+        fill: if column.computed.is_some() || may_be_damaged { Fill::Reread } else { Fill::Captured },
         default: None,
         identity: None,
         comment: column.comment.clone(),
@@ -162,21 +159,12 @@ fn describe_cast(
     Some((NoteKind::Lossy, format!("{becomes}: {how}")))
 }
 
-/// CDC passes such a column's values through the database's code page, which may not have their characters.
-fn has_foreign_code_page(column: &SourceColumn, context: &Context) -> bool {
-    matches!(column.source_type, Some(SourceType::Char(_) | SourceType::VarChar(_) | SourceType::Text))
-        && column.collation.as_ref().is_some_and(|collation| collation.code_page != context.catalog.collation.code_page)
-}
-
 /// Adds the generating expression, identity or default of a column that is to be created.
 fn filled(draft: &mut Draft, column: &SourceColumn, mut plan: ColumnPlan, context: &Context) -> ColumnPlan {
     let name = &column.name;
     let translator = Translator::new(&draft.plan.columns, &context.catalog.collation, context.sequences);
-    let translate = |expression: &SourceExpression, with: &dyn Fn(&str) -> Result<String, Untranslatable>| {
-        with(expression.definition.as_deref().ok_or_else(|| Untranslatable(HIDDEN.to_owned()))?)
-    };
     if let Some(computed) = &column.computed {
-        match translate(computed, &|definition| translator.generated(definition, &plan)) {
+        match visible(computed.definition.as_deref()).and_then(|text| translator.generated(text, &plan)) {
             Ok(expression) => plan.fill = Fill::Generated(expression),
             Err(Untranslatable(why)) => {
                 plan.nullable = true;
@@ -189,7 +177,7 @@ fn filled(draft: &mut Draft, column: &SourceColumn, mut plan: ColumnPlan, contex
     } else if column.identity.is_some() {
         plan.identity = identity(draft, column, &PgType::parse(&plan.target_type));
     } else if let Some(default) = &column.default {
-        match translate(default, &|definition| translator.default(definition, &plan)) {
+        match visible(default.definition.as_deref()).and_then(|text| translator.default(text, &plan)) {
             Ok(expression) => plan.default = Some(expression).filter(|expression| expression != "NULL"),
             Err(Untranslatable(why)) => {
                 draft.manual(name, format!("the default is left out: {why}"), default.definition.as_deref())

@@ -3,7 +3,7 @@
 //! SQL Server lets a unique index hold one NULL, which is PostgreSQL's `NULLS NOT DISTINCT`. It also lets an index
 //! include columns of any size, while PostgreSQL refuses a row whose index entry exceeds a third of a page.
 
-use super::{Context, Draft, HIDDEN};
+use super::{Context, Draft, visible};
 use crate::convert::expression::{Translator, Untranslatable};
 use crate::convert::pg_type::PgType;
 use crate::convert::types;
@@ -54,7 +54,7 @@ fn ordered(draft: &mut Draft, index: &SourceIndex, key: &[ColumnPlan], context: 
     let name = &index.name;
     let filter = index.filter.as_ref().map(|filter| filter.definition.as_deref());
     let translator = Translator::new(&draft.plan.columns, &context.catalog.collation, context.sequences);
-    let translated = filter.map(|filter| translator.filter(filter.ok_or_else(|| Untranslatable(HIDDEN.to_owned()))?));
+    let translated = filter.map(|filter| translator.filter(visible(filter)?));
     let condition = match translated.transpose() {
         Ok(condition) => condition.map(|condition| format!(" WHERE {condition}")).unwrap_or_default(),
         Err(Untranslatable(why)) => {

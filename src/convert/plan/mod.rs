@@ -16,6 +16,7 @@ mod selector;
 use std::collections::BTreeSet;
 
 use self::selector::Selector;
+use super::expression::Untranslatable;
 use super::pg_type::PgType;
 use crate::error::Result;
 use crate::model::{
@@ -141,6 +142,11 @@ impl Draft<'_> {
 
 fn note(kind: NoteKind, subject: impl ToString, text: impl Into<String>) -> Note {
     Note { kind, subject: subject.to_string(), text: text.into(), definition: None }
+}
+
+/// A definition to translate, unless the catalog withheld it.
+fn visible(definition: Option<&str>) -> Result<&str, Untranslatable> {
+    definition.ok_or_else(|| Untranslatable(HIDDEN.to_owned()))
 }
 
 fn toml_string(text: &str) -> String {

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::{some_of, statements};
 use crate::error::Result;
-use crate::model::{ColumnPlan, Plan, Problem, TablePlan, tsql_ident};
+use crate::model::{ColumnPlan, Plan, Problem, QualifiedName, TablePlan, tsql_ident};
 use crate::source::Source;
 use crate::source::facts::access::{self, Access};
 use crate::source::facts::{self, Server};
@@ -23,63 +23,66 @@ pub fn catalog_hidden(server: &Server) -> Option<Problem> {
 /// Permissions, masks and policies can change at any time, so a migration under way asks again before it trusts a read.
 /// Adds to each table's blockers what is kept from the login there, and returns what may hide whole tables.
 pub async fn block_withheld(source: &mut Source, plan: &mut Plan) -> Result<Vec<Problem>> {
-    let (server, mut access) = (facts::server(source).await?, access::access(source).await?);
-    let mut whole = Vec::from_iter(catalog_hidden(&server));
-    examine(source, &server, &access, &Plan::default(), &mut whole).await?;
-    access.blinded.clear();
+    let (server, access) = (facts::server(source).await?, access::access(source).await?);
     let columns = access.unreadable.iter().chain(&access.masked).map(|(object_id, _)| *object_id);
     let affected: HashSet<i32> = columns.chain(access.filtered.iter().map(|(object_id, _)| *object_id)).collect();
     for table in plan.tables.iter_mut().filter(|table| affected.contains(&table.object_id)) {
-        let (alone, mut found) = (Plan { tables: vec![table.clone()], ..Plan::default() }, Vec::new());
-        examine(source, &server, &access, &alone, &mut found).await?;
+        let mut found = Vec::new();
+        examine(source, &server, &access, &[&*table], &mut found).await?;
         table.blockers.extend(found.into_iter().filter(Problem::blocks));
     }
-    Ok(whole)
+    Ok(catalog_hidden(&server).into_iter().chain(blinded(&access)).collect())
 }
 
 /// What is kept from this login in these tables.
 pub async fn withheld(source: &mut Source, tables: &[Tracked]) -> Result<Vec<Problem>> {
-    let plan = Plan { tables: tables.iter().map(|table| TablePlan::clone(&table.plan)).collect(), ..Plan::default() };
-    let (server, access, mut found) = (facts::server(source).await?, access::access(source).await?, Vec::new());
-    examine(source, &server, &access, &plan, &mut found).await?;
+    let plans: Vec<&TablePlan> = tables.iter().map(|table| &*table.plan).collect();
+    let (server, access) = (facts::server(source).await?, access::access(source).await?);
+    let mut found = Vec::from_iter(blinded(&access));
+    examine(source, &server, &access, &plans, &mut found).await?;
     Ok(found.into_iter().filter(Problem::blocks).collect())
+}
+
+pub(super) fn blinded(access: &Access) -> Option<Problem> {
+    (!access.blinded.is_empty()).then(|| Problem::blocker(
+        format!("a DENY to {} hides objects, which would be left out unnoticed", some_of(&access.blinded)),
+        "revoke the denied VIEW DEFINITION or CONTROL (see sys.database_permissions), and exclude tables in [rules]",
+    ))
+}
+
+pub(super) fn unreadable(server: &Server, tables: &[QualifiedName]) -> Option<Problem> {
+    let user = tsql_ident(&server.user);
+    (!tables.is_empty()).then(|| {
+        Problem::blocker(
+            format!("the user {} may not read {}", server.user, some_of(tables)),
+            statements(tables.iter().map(|table| format!("GRANT SELECT ON {} TO {user};", table.tsql()))),
+        )
+    })
 }
 
 pub(super) async fn examine(
     source: &mut Source,
     server: &Server,
     access: &Access,
-    plan: &Plan,
+    tables: &[&TablePlan],
     found: &mut Vec<Problem>,
 ) -> Result<()> {
-    let user = tsql_ident(&server.user);
-    if !access.blinded.is_empty() {
-        found.push(Problem::blocker(
-            format!("a DENY to {} hides objects, which would be left out unnoticed", some_of(&access.blinded)),
-            "revoke the denied VIEW DEFINITION or CONTROL (see sys.database_permissions), and exclude tables in [rules]",
-        ));
-    }
-    let unreadable: Vec<&TablePlan> =
-        plan.tables.iter().filter(|table| among(table, &access.unreadable).next().is_some()).collect();
-    if !unreadable.is_empty() {
-        found.push(Problem::blocker(
-            format!("the user {} may not read {}", server.user, some_of(unreadable.iter().map(|table| &table.source))),
-            statements(unreadable.iter().map(|table| format!("GRANT SELECT ON {} TO {user};", table.source.tsql()))),
-        ));
-    }
-    let masked: Vec<String> = (plan.tables.iter())
+    let is_readable = |table: &TablePlan| among(table, &access.unreadable).next().is_none();
+    let closed: Vec<_> = tables.iter().filter(|table| !is_readable(table)).map(|table| table.source.clone()).collect();
+    found.extend(unreadable(server, &closed));
+    let masked: Vec<String> = tables
+        .iter()
         .flat_map(|table| among(table, &access.masked).map(|column| format!("{}.{}", table.source, column.source)))
         .collect();
     if !masked.is_empty() && !server.may_unmask {
         found.push(Problem::blocker(
             format!("masked columns would be copied as their masks: {}", some_of(masked)),
-            format!("GRANT UNMASK TO {user};"),
+            format!("GRANT UNMASK TO {};", tsql_ident(&server.user)),
         ));
     }
     for (object_id, policy) in &access.filtered {
-        let Some(table) = plan.tables.iter().find(|table| table.object_id == *object_id) else { continue };
-        let readable = unreadable.iter().all(|other| other.object_id != *object_id);
-        let hidden = if readable { access::hidden_rows(source, table).await? } else { 0 };
+        let Some(table) = tables.iter().find(|table| table.object_id == *object_id) else { continue };
+        let hidden = if is_readable(table) { access::hidden_rows(source, table).await? } else { 0 };
         let subject = format!("the row-level security policy {policy}");
         let fix = format!(
             "make its predicate true where USER_NAME() is {}; or, if the application can do without it:\n\

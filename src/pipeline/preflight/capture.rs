@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{some_of, statements};
 use crate::error::Result;
-use crate::model::{ColumnPlan, Follow, Instance, Plan, Problem, SourceType, TablePlan, tsql_ident};
+use crate::model::{ColumnPlan, Instance, Plan, Problem, TablePlan, tsql_ident};
 use crate::source::Source;
 use crate::source::capture::{self, Enabling};
 use crate::source::facts::access::{self, Access};
@@ -67,13 +67,9 @@ pub fn cdc_unreadable(server: &Server) -> Problem {
     )
 }
 
-fn is_streamed(table: &TablePlan) -> bool {
-    !matches!(table.follow, Follow::AtCutover { .. })
-}
-
 fn uncaptured(tables: &[(&TablePlan, &[Instance])]) -> Vec<Problem> {
     let (crowded, missing): (Vec<_>, Vec<_>) = (tables.iter())
-        .filter(|(table, present)| is_streamed(table) && !present.iter().any(|instance| instance.covers(table)))
+        .filter(|(table, present)| table.is_followed() && !present.iter().any(|instance| instance.covers(table)))
         .map(|(table, present)| (*table, capture::enabling(table, present)))
         .partition(|(_, enabling)| enabling.drops_foreign);
     let mut found: Vec<Problem> =
@@ -98,21 +94,14 @@ pub fn no_room_for_instance(table: &TablePlan, enabling: &Enabling) -> Problem {
 
 fn unfit_instances(server: &Server, access: &Access, tables: &[(&TablePlan, &[Instance])]) -> Vec<Problem> {
     let needed = || {
-        (tables.iter().filter(|(table, _)| is_streamed(table)))
+        (tables.iter().filter(|(table, _)| table.is_followed()))
             .flat_map(|(table, present)| present.iter().filter(|instance| instance.covers(table)))
     };
     let denied: HashSet<i32> = access.unreadable.iter().map(|(object_id, _)| *object_id).collect();
     let unreadable: Vec<_> = needed().filter(|i| denied.contains(&i.object_id)).map(Instance::change_table).collect();
     let unordered: Vec<_> =
         needed().filter(|i| !access.ordered.contains(&i.object_id)).map(Instance::change_table).collect();
-    let mut found = Vec::new();
-    if !unreadable.is_empty() {
-        let user = tsql_ident(&server.user);
-        found.push(Problem::blocker(
-            format!("the user {} may not read {}", server.user, some_of(&unreadable)),
-            statements(unreadable.iter().map(|table| format!("GRANT SELECT ON {} TO {user};", table.tsql()))),
-        ));
-    }
+    let mut found = Vec::from_iter(super::access::unreadable(server, &unreadable));
     if !unordered.is_empty() {
         found.push(Problem::blocker(
             format!("changes cannot be put in order without the column __$command_id in {}", some_of(unordered)),
@@ -237,8 +226,7 @@ pub fn text_limit<'a>(server: &Server, tables: impl IntoIterator<Item = &'a Tabl
 
 fn foreign_code_pages(server: &Server, plan: &Plan) -> Option<Problem> {
     let at_risk = columns_where(&plan.tables, |column| {
-        matches!(column.source_type, SourceType::Char(_) | SourceType::VarChar(_) | SourceType::Text)
-            && column.collation.as_ref().is_some_and(|collation| collation.code_page != server.code_page)
+        column.source_type.has_foreign_code_page(column.collation.as_ref(), server.code_page)
     });
     (!at_risk.is_empty()).then(|| {
         Problem::warning(

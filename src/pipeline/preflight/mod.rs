@@ -82,7 +82,8 @@ async fn examine_source(source: &mut Source, plan: &Plan, purpose: Purpose, foun
         return Ok(());
     }
     let access = facts::access::access(source).await?;
-    access::examine(source, &server, &access, plan, found).await?;
+    found.extend(access::blinded(&access));
+    access::examine(source, &server, &access, &Vec::from_iter(&plan.tables), found).await?;
     if purpose == Purpose::Replicate {
         capture::examine(source, &server, &abilities, &access, plan, found).await?;
     }
