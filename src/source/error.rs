@@ -34,3 +34,29 @@ impl From<Tds> for Error {
         }
     }
 }
+
+/// An error that a batch of `prepare` caught and reported itself. Only a conflict over a lock is worth another try.
+pub(super) fn caught(number: i32, message: &str) -> Error {
+    let kind = if is_lock_conflict(number, message) { Kind::Contention } else { Kind::Fatal };
+    Error::new(kind, format!("SQL Server error {number}: {message}"))
+}
+
+/// The CDC procedures wrap what went wrong in an error of their own, whose text gives the inner number.
+fn is_lock_conflict(number: i32, message: &str) -> bool {
+    let inner = || message.split(|c: char| !c.is_ascii_digit()).any(|digits| matches!(digits, "1205" | "1222"));
+    matches!(number, 1205 | 1222 | 22834) || ((22_800..23_000).contains(&number) && inner())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_wrapped_error_is_retried_only_when_it_wraps_a_lock_conflict() {
+        let wrapped = |inner| format!("Could not update the metadata. The error returned was {inner}: '...'");
+        assert!(is_lock_conflict(22832, &wrapped(1205)));
+        assert!(is_lock_conflict(22833, &wrapped(1222)));
+        assert!(!is_lock_conflict(22832, &wrapped(12050)));
+        assert!(!is_lock_conflict(208, "Invalid object name 'orders_1205'."));
+    }
+}

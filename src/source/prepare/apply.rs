@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::Step;
 use crate::error::{Error, Kind, Result};
+use crate::source::error::caught;
 use crate::source::{RowExt, Source};
 
 const STEPS_PER_BATCH: usize = 25;
@@ -80,27 +81,6 @@ async fn run_batch(source: &mut Source, steps: &[Step]) -> Result<Option<(usize,
     let is_ours = |row: &&tiberius::Row| row.columns().first().is_some_and(|column| column.name() == "failed_step");
     let Some(row) = sets.iter().flatten().find(is_ours) else { return Ok(None) };
     let (number, message) = (row.value("number")?, row.text("message")?);
-    let kind = if is_lock_conflict(number, &message) { Kind::Contention } else { Kind::Fatal };
     let position = row.value::<i32>("failed_step")?.unsigned_abs() as usize;
-    Ok(Some((position, Error::new(kind, format!("SQL Server error {number}: {message}")))))
-}
-
-/// The CDC procedures wrap what went wrong in an error of their own, whose text gives the inner number.
-fn is_lock_conflict(number: i32, message: &str) -> bool {
-    let inner = || message.split(|c: char| !c.is_ascii_digit()).any(|digits| matches!(digits, "1205" | "1222"));
-    matches!(number, 1205 | 1222 | 22834) || ((22_800..23_000).contains(&number) && inner())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_wrapped_error_is_retried_only_when_it_wraps_a_lock_conflict() {
-        let wrapped = |inner| format!("Could not update the metadata. The error returned was {inner}: '...'");
-        assert!(is_lock_conflict(22832, &wrapped(1205)));
-        assert!(is_lock_conflict(22833, &wrapped(1222)));
-        assert!(!is_lock_conflict(22832, &wrapped(12050)));
-        assert!(!is_lock_conflict(208, "Invalid object name 'orders_1205'."));
-    }
+    Ok(Some((position, caught(number, &message))))
 }
