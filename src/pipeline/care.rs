@@ -1,17 +1,15 @@
-//! Day-to-day care: pause, resume, resync, rejects and reset.
+//! Day-to-day care: pause, resume, resync and rejects.
 
 use super::context::{Context, source_changed};
 use super::reread;
 use crate::config::Config;
 use crate::convert::pattern;
 use crate::error::{Error, Result};
-use crate::journal::Journal;
-use crate::model::{DatabaseIdentity, Position, QualifiedName, SequencePlan};
+use crate::model::{DatabaseIdentity, Position};
 use crate::source::{Source, changes, facts, identity};
-use crate::target::lease::Lock;
-use crate::target::state::{self, Fact, Migration};
+use crate::target::state::{self, Migration};
 use crate::target::tables::{self, Tracked};
-use crate::target::{Target, audit, rejects, reshape};
+use crate::target::{Target, audit, rejects};
 
 /// The tables that the patterns name, by their source or target names. No pattern means all.
 pub async fn choose(target: &Target, patterns: &[String]) -> Result<Vec<Tracked>> {
@@ -131,59 +129,5 @@ fn require_all(ids: Option<&[i64]>, found: u64) -> Result<u64> {
                 .with_help("nothing was changed; `mssql2pg rejects` lists the ids"))
         }
         _ => Ok(found),
-    }
-}
-
-/// What `reset` removes.
-pub struct Reset {
-    pub has_state: bool,
-    pub has_journal: bool,
-    pub tables: Vec<QualifiedName>,
-    pub sequences: Vec<QualifiedName>,
-    /// Tables that stay, with their rows.
-    pub kept: Vec<QualifiedName>,
-    tracked: Vec<Tracked>,
-}
-
-impl Reset {
-    /// Takes the lead, so that no daemon can start meanwhile. Once a migration is done its tables are someone's
-    /// database, and go only with `drop_tables`.
-    pub async fn survey(config: &Config, target: &Target, drop_tables: bool) -> Result<Self> {
-        if !Lock::Leader.try_take(target).await? || !Lock::Cutover.try_take(target).await? {
-            return Err(Error::refused("a daemon or a cutover is running").with_help("stop it, and any standby, first"));
-        }
-        let migration = state::find(target).await?;
-        let drops = migration.as_ref().is_some_and(|migration| drop_tables || !migration.done);
-        let tracked = if migration.is_some() { tables::all(target).await? } else { Vec::new() };
-        let sequences: Vec<SequencePlan> =
-            if drops { Fact::Sequences.get(target).await? } else { None }.unwrap_or_default();
-        let (ours, kept): (Vec<_>, Vec<_>) = tracked
-            .iter()
-            .filter_map(|table| table.built.as_ref())
-            .partition(|built| drops && built.existing.is_none());
-        let has_existing = kept.iter().any(|built| built.existing.is_some());
-        Ok(Self {
-            has_state: migration.is_some(),
-            has_journal: Journal::exists(&config.state_dir),
-            tables: ours.iter().map(|built| built.target.clone()).collect(),
-            // A sequence beside tables that someone else made may be theirs too.
-            sequences: sequences.into_iter().filter(|_| !has_existing).map(|sequence| sequence.target).collect(),
-            kept: kept.iter().map(|built| built.target.clone()).collect(),
-            tracked,
-        })
-    }
-
-    /// All or nothing. An object of the user's that depends on one of the tables stops it.
-    pub async fn run(&self, config: &Config, target: &Target) -> Result<()> {
-        let drop = |kind: &str, names: &[QualifiedName]| {
-            let names: Vec<String> = names.iter().map(QualifiedName::pg).collect();
-            if names.is_empty() { String::new() } else { format!("DROP {kind} IF EXISTS {};", names.join(", ")) }
-        };
-        if self.has_state {
-            let strip: String = self.tracked.iter().map(reshape::strip_sql).collect();
-            let (tables, sequences) = (drop("TABLE", &self.tables), drop("SEQUENCE", &self.sequences));
-            target.batch_execute(&format!("{strip} {tables} DROP SCHEMA _mssql2pg CASCADE; {sequences}")).await?;
-        }
-        Journal::remove(&config.state_dir)
     }
 }

@@ -15,6 +15,7 @@ pub mod planning;
 pub mod preflight;
 pub mod prepare;
 mod reread;
+pub mod reset;
 mod retry;
 mod setup;
 pub mod status;

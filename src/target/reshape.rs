@@ -1,4 +1,4 @@
-//! Makes, remakes, renames and retires the tables of a migration.
+//! Makes, remakes, renames, retires and drops the tables of a migration.
 
 use super::stage::Stage;
 use super::tables::Tracked;
@@ -71,4 +71,20 @@ pub async fn retire(target: &Target, table: &Tracked) -> Result<Option<Qualified
     statements.push(rename_sql(&[(table.id, &built.target, &kept)]));
     target.batch_execute(&statements.join(";")).await?;
     Ok(Some(kept))
+}
+
+/// Drops the state with these tables and sequences, and strips the tables that stay, in one transaction.
+pub async fn drop_migration(
+    target: &Target,
+    tracked: &[Tracked],
+    tables: &[QualifiedName],
+    sequences: &[QualifiedName],
+) -> Result<()> {
+    let drop = |kind: &str, names: &[QualifiedName]| {
+        let names: Vec<String> = names.iter().map(QualifiedName::pg).collect();
+        if names.is_empty() { String::new() } else { format!("DROP {kind} IF EXISTS {};", names.join(", ")) }
+    };
+    let strip: String = tracked.iter().map(strip_sql).collect();
+    let (tables, sequences) = (drop("TABLE", tables), drop("SEQUENCE", sequences));
+    Ok(target.batch_execute(&format!("{strip} {tables} DROP SCHEMA _mssql2pg CASCADE; {sequences}")).await?)
 }
