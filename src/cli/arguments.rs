@@ -6,7 +6,8 @@ use clap::error::{ContextKind, ContextValue};
 use clap::{Arg, ArgAction, CommandFactory, FromArgMatches};
 
 use super::Command;
-use crate::config::{self, text};
+use crate::config;
+use crate::config::typed::shown;
 
 const AFTER_HELP: &str = "\
 Settings come from flags, then MSSQL2PG_* variables, then the config file, then defaults.
@@ -48,10 +49,10 @@ pub fn parse(words: impl IntoIterator<Item = OsString>) -> (config::Args, Comman
 fn without_secrets(mut error: clap::Error) -> clap::Error {
     for kind in [ContextKind::InvalidArg, ContextKind::InvalidValue, ContextKind::InvalidSubcommand] {
         if let Some(ContextValue::String(typed)) = error.get(kind)
-            && text::shown(typed) != typed
+            && shown(typed) != typed
             && !typed.starts_with("--set ")
         {
-            error.insert(kind, ContextValue::String(text::shown(typed).into()));
+            error.insert(kind, ContextValue::String(shown(typed).into()));
             let tip = "an address goes in quotes, after --source or --target";
             error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
         }

@@ -11,7 +11,8 @@ use serde::Deserialize;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, ValueDeserializer};
 
-use super::text::{self, line_at, nearest};
+use super::text::{self, line_at};
+use super::typed::{nearest, shown};
 use super::{Config, keys};
 use crate::error::{Error, Result};
 
@@ -137,5 +138,5 @@ fn unknown_section(typed: &str) -> Error {
         Some(name) => format!("did you mean `[{name}]`?"),
         None => "`mssql2pg init -` prints every setting".into(),
     };
-    Error::usage(format!("unknown section `[{}]`", text::shown(typed))).with_help(help)
+    Error::usage(format!("unknown section `[{}]`", shown(typed))).with_help(help)
 }

@@ -2,7 +2,7 @@
 
 use tracing::Level;
 
-use super::text::{nearest, shown};
+use super::typed::{nearest, shown};
 use super::values::{Parsed, bytes, choice, duration, flag, number, positive_duration, socket_address};
 use super::{Config, LogFormat, OnGap, Secret};
 use crate::error::{Error, Result};

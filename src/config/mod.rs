@@ -7,6 +7,7 @@ mod secret;
 mod settings;
 pub mod text;
 mod trust;
+pub mod typed;
 pub mod url;
 pub mod values;
 

@@ -1,4 +1,4 @@
-//! Reads text as people save it, and guesses what they meant to type.
+//! Reads text and certificates from files, as people save them.
 
 use std::path::Path;
 
@@ -8,6 +8,7 @@ use rustls::pki_types::pem::PemObject;
 use x509_cert::Certificate;
 use x509_cert::der::Decode;
 
+use super::typed::shown;
 use crate::error::{Error, Result};
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark. Every line break becomes `\n`.
@@ -56,19 +57,6 @@ fn decode(bytes: &[u8]) -> Result<String, usize> {
 
 pub(super) fn line_at(text: &str, offset: usize) -> usize {
     1 + text.bytes().take(offset).filter(|byte| *byte == b'\n').count()
-}
-
-/// What the user typed, for an error message, unless it could be a connection string or a piece of one.
-pub fn shown(typed: &str) -> &str {
-    if typed.contains(['=', '@', ';']) || typed.contains("://") { "<hidden>" } else { typed }
-}
-
-/// The name that `typed` is most likely a slip for, if any is close.
-pub fn nearest<'a>(typed: &str, names: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
-    let typed = typed.to_lowercase();
-    let likeness = |name: &str| strsim::normalized_damerau_levenshtein(&typed, &name.to_lowercase());
-    let best = names.into_iter().map(|name| (likeness(name), name)).max_by(|a, b| a.0.total_cmp(&b.0));
-    best.filter(|(likeness, _)| *likeness >= 0.6).map(|(_, name)| name)
 }
 
 #[cfg(test)]

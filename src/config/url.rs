@@ -6,7 +6,7 @@
 
 use percent_encoding::percent_decode_str;
 
-use super::text::nearest;
+use super::typed::nearest;
 use crate::error::Error;
 
 pub struct Url<'a> {

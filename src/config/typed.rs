@@ -1,0 +1,14 @@
+//! What an error may say about something that the user typed.
+
+/// What the user typed, for an error message, unless it could be a connection string or a piece of one.
+pub fn shown(typed: &str) -> &str {
+    if typed.contains(['=', '@', ';']) || typed.contains("://") { "<hidden>" } else { typed }
+}
+
+/// The name that `typed` is most likely a slip for, if any is close.
+pub fn nearest<'a>(typed: &str, names: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let typed = typed.to_lowercase();
+    let likeness = |name: &str| strsim::normalized_damerau_levenshtein(&typed, &name.to_lowercase());
+    let best = names.into_iter().map(|name| (likeness(name), name)).max_by(|a, b| a.0.total_cmp(&b.0));
+    best.filter(|(likeness, _)| *likeness >= 0.6).map(|(_, name)| name)
+}
