@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::output::print_json;
 use super::{print, receipt, signal};
 use crate::config::Config;
+use crate::config::values::LONGEST_DURATION;
 use crate::error::{Error, Result};
 use crate::model::Readiness;
 use crate::pipeline::cutover::{self, Options};
@@ -18,10 +19,10 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     /// The longest pause, and the longest wait for the stream before it [default: 30s]
-    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "DURATION", value_parser = bounded_duration)]
     timeout: Option<Duration>,
     /// How long the source must stay unchanged between the two fences [default: 500ms]
-    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "DURATION", value_parser = bounded_duration)]
     quiet_period: Option<Duration>,
     /// A shell command that stops the application's writes
     #[arg(long, value_name = "COMMAND")]
@@ -35,6 +36,11 @@ pub struct Args {
     /// Go ahead although rows break a foreign key in PostgreSQL; that key stays NOT VALID
     #[arg(long)]
     allow_orphans: bool,
+}
+
+/// A longer one is someone's way to say "for ever", and would overflow the clock.
+fn bounded_duration(text: &str) -> Result<Duration, humantime::DurationError> {
+    Ok(humantime::parse_duration(text)?.min(LONGEST_DURATION))
 }
 
 pub async fn run(args: Args, mut config: Config) -> Result<()> {

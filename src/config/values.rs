@@ -5,6 +5,9 @@ use std::time::Duration;
 
 pub type Parsed<T> = Result<T, String>;
 
+/// Keeps every deadline that is worked out from a setting within what clocks and servers can hold.
+pub const LONGEST_DURATION: Duration = Duration::from_secs(7 * 24 * 3600);
+
 pub fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Parsed<T> {
     let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text.trim()));
     found.map(|(_, value)| *value).ok_or_else(|| {
@@ -42,10 +45,9 @@ pub fn bytes<T: TryFrom<u64>>(text: &str) -> Parsed<T> {
     size().ok_or_else(|| "a size such as 50MB or 256MiB".into())
 }
 
-/// The bound keeps every deadline that is worked out from a setting within what clocks and servers can hold.
 pub fn duration(text: &str) -> Parsed<Duration> {
     let duration = humantime::parse_duration(&text.trim().to_ascii_lowercase()).ok();
-    let duration = duration.filter(|duration| *duration <= Duration::from_secs(7 * 24 * 3600));
+    let duration = duration.filter(|duration| *duration <= LONGEST_DURATION);
     duration.ok_or_else(|| "a duration with its unit, such as 500ms or 2h, of at most 7 days".into())
 }
 

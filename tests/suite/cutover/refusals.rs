@@ -26,6 +26,13 @@ fn not_ready(m: &Migration, reason: &str) {
 }
 
 #[test]
+fn durations_too_long_for_the_clock_mean_for_ever() {
+    let m = Migration::new(SHOP);
+    let _daemon = m.stream();
+    cutover(&m, &format!("--dry-run --timeout {0}s --quiet-period {0}s", u64::MAX)).run().success();
+}
+
+#[test]
 fn a_dry_run_that_says_ready_estimates_the_pause_and_changes_nothing() {
     let m = Migration::new(SHOP);
     let daemon = m.stream();
