@@ -1,6 +1,7 @@
 //! Writes the DDL for a plan. `plan --format sql` prints the very statements that a migration runs.
 //!
-//! A table that someone else made is never changed, so every function here returns nothing for one.
+//! A table that someone else made is never changed, so nothing is written for one: its plan has no indexes or
+//! constraints, and the functions that do not go by those return nothing.
 
 use std::collections::BTreeSet;
 
@@ -93,11 +94,14 @@ fn counting(Identity { seed, step }: Identity, (min, max): (i64, i64)) -> String
     format!("START {seed} INCREMENT {step} {behind}")
 }
 
-/// Only integers can be identities in PostgreSQL, so a decimal one owns a sequence as `serial` does.
+/// Only integers can be identities in PostgreSQL, so a decimal one owns a sequence of this name, as `serial` does.
+pub fn owned_sequence_name(table: &QualifiedName, column: &ColumnPlan) -> Option<String> {
+    column.identity.filter(|_| PgType::parse(&column.target_type).integer_range().is_none())?;
+    Some(QualifiedName::new(&table.schema, names::identity_sequence(&table.name, &column.target)).pg())
+}
+
 fn owned_sequence(table: &QualifiedName, column: &ColumnPlan) -> Vec<String> {
-    let identity = column.identity.filter(|_| PgType::parse(&column.target_type).integer_range().is_none());
-    let Some(identity) = identity else { return Vec::new() };
-    let sequence = QualifiedName::new(&table.schema, names::identity_sequence(&table.name, &column.target)).pg();
+    let Some((identity, sequence)) = column.identity.zip(owned_sequence_name(table, column)) else { return Vec::new() };
     let (table, column) = (table.pg(), pg_ident(&column.target));
     vec![
         format!("CREATE SEQUENCE {sequence} {} OWNED BY {table}.{column}", counting(identity, (i64::MIN, i64::MAX))),

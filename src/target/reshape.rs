@@ -10,14 +10,22 @@ use crate::model::{EXACT_KEY_COLUMN, QualifiedName, TablePlan, pg_ident};
 /// and its grants pass to the new one.
 pub async fn remake_sql(target: &Target, table: &Tracked) -> Result<(String, TablePlan)> {
     let (plan, name) = (&table.plan, table.plan.target.pg());
-    let (mut drop, mut grants) = (String::new(), String::new());
-    if table.built.is_some() {
-        let granted = target.query(include_str!("../../sql/target/grants.sql"), &[&name]).await?;
-        grants = granted.iter().map(|row| row.try_get::<_, &str>(0)).collect::<Result<_, _>>()?;
-        drop = format!("DROP TABLE IF EXISTS {name};");
+    let (mut make_way, mut grants) = (String::new(), String::new());
+    for sequence in plan.columns.iter().filter_map(|column| ddl::owned_sequence_name(&plan.target, column)) {
+        make_way += &statements_for(target, include_str!("../../sql/target/free_sequence_name.sql"), &sequence).await?;
     }
-    let sql = format!("{drop} {}; {} {grants}", ddl::create_table(plan), add_exact_key_sql(plan));
+    if table.built.is_some() {
+        grants = statements_for(target, include_str!("../../sql/target/grants.sql"), &name).await?;
+        make_way += &format!("DROP TABLE IF EXISTS {name};");
+    }
+    let sql = format!("{make_way} {}; {} {grants}", ddl::create_table(plan), add_exact_key_sql(plan));
     Ok((sql, TablePlan { indexes: Vec::new(), ..TablePlan::clone(plan) }))
+}
+
+/// The statements that a query of the catalog writes for the object of this name.
+async fn statements_for(target: &Target, query: &str, name: &str) -> Result<String> {
+    let rows = target.query(query, &[&name]).await?;
+    Ok(rows.iter().map(|row| row.try_get::<_, &str>(0)).collect::<Result<_, _>>()?)
 }
 
 pub fn add_exact_key_sql(table: &TablePlan) -> String {
@@ -60,16 +68,18 @@ pub fn rename_sql(renames: &[(i32, &QualifiedName, &QualifiedName)]) -> String {
 pub async fn retire(target: &Target, table: &Tracked) -> Result<Option<QualifiedName>> {
     target.batch_execute(&(Stage::held(table).drop_sql() + &strip_sql(table))).await?;
     let Some(built) = table.built.as_ref().filter(|built| built.existing.is_none()) else { return Ok(None) };
-    // Indexes and sequences move with a table, and their names might be taken there.
     let bare = TablePlan { indexes: Vec::new(), ..TablePlan::clone(built) };
     let mut statements = ddl::loosen(built, &bare);
     for column in built.columns.iter().filter(|column| column.identity.is_some()) {
         let (name, column) = (built.target.pg(), pg_ident(&column.target));
         statements.push(format!("ALTER TABLE {name} ALTER COLUMN {column} DROP IDENTITY IF EXISTS"));
     }
-    let kept = QualifiedName::new("_mssql2pg", format!("dropped_{}_{}", table.id, table.generation));
-    statements.push(rename_sql(&[(table.id, &built.target, &kept)]));
     target.batch_execute(&statements.join(";")).await?;
+    // The indexes and sequences that are left move with the table, and their names might be taken there.
+    let query = include_str!("../../sql/target/free_dependent_names.sql");
+    let free_names = statements_for(target, query, &built.target.pg()).await?;
+    let kept = QualifiedName::new("_mssql2pg", format!("dropped_{}_{}", table.id, table.generation));
+    target.batch_execute(&(free_names + &rename_sql(&[(table.id, &built.target, &kept)]))).await?;
     Ok(Some(kept))
 }
 

@@ -102,6 +102,23 @@ fn a_dropped_table_is_set_aside_with_its_rows() {
 }
 
 #[test]
+fn a_name_is_free_again_whatever_its_last_table_owned() {
+    let create = "CREATE TABLE d (id decimal(18, 0) IDENTITY PRIMARY KEY, n int); INSERT d (n) VALUES (1)";
+    let m = Migration::new(create);
+    let daemon = m.stream();
+    m.source.run("EXEC sp_rename 'dbo.d', 'old'");
+    for _ in 0..2 {
+        m.source.run(create);
+        m.wait_until_equal();
+        m.target.run("CREATE INDEX added_by_hand ON d (n)");
+        m.source.run("DROP TABLE d");
+        eventually("the table is set aside", || tables(&m) == ["old"]);
+    }
+    m.finish(&daemon);
+    assert_eq!(m.target.value("INSERT INTO old (n) VALUES (2) RETURNING id"), "2");
+}
+
+#[test]
 fn a_recreated_table_has_only_its_new_rows() {
     let ddl = "DROP TABLE t\nGO\nCREATE TABLE t (id int PRIMARY KEY, n int NOT NULL, name varchar(5), spare int);
                INSERT t (id, n) VALUES (1, 0), (77, 0)";
