@@ -23,7 +23,7 @@ pub fn run(args: Args, flags: &config::Args) -> Result<()> {
     let text = filled_in(flags);
     let path = args.file.or_else(|| flags.config.clone()).unwrap_or_else(|| "mssql2pg.toml".into());
     if path.as_os_str() == "-" {
-        super::print(text.trim_end());
+        super::output::print_exact(text.trim_end());
         return Ok(());
     }
     let mut options = OpenOptions::new();

@@ -11,8 +11,20 @@ use crate::telemetry::logs::above_display;
 
 static LOST_OUTPUT: OnceLock<io::Error> = OnceLock::new();
 
-/// Prints a line. A reader that has left, as `head` does, is no failure. A full disk is, once the command has ended.
+/// Prints a line for a person to read.
 pub fn print(result: impl Display) {
+    print_exact(tamed(&result.to_string()));
+}
+
+/// Names and definitions come from the servers, and must not be able to drive the terminal.
+fn tamed(text: &str) -> String {
+    text.replace("\r\n", "\n").replace(|c: char| c.is_control() && !['\n', '\t'].contains(&c), "\u{FFFD}")
+}
+
+/// Prints a line for a program to read.
+///
+/// A reader that has left, as `head` does, is no failure. A full disk is, once the command has ended.
+pub(super) fn print_exact(result: impl Display) {
     let line = format!("{result}\n");
     if let Err(error) = above_display(|| io::stdout().write_all(line.as_bytes())) {
         LOST_OUTPUT.get_or_init(|| error);
@@ -35,14 +47,15 @@ pub(super) fn fail(error: &Error, format: LogFormat) -> ExitCode {
         LogFormat::Json => tracing::error!(kind = policy.label, help = error.help(), "{error}"),
         LogFormat::Text => {
             let help = error.help().map(|help| format!("help: {help}\n")).unwrap_or_default();
-            let _ = above_display(|| write!(io::stderr(), "error: {error}\n{help}"));
+            let text = tamed(&format!("error: {error}\n{help}"));
+            let _ = above_display(|| io::stderr().write_all(text.as_bytes()));
         }
     }
     policy.exit_code.into()
 }
 
 pub(super) fn print_json(result: &impl serde::Serialize) -> Result<()> {
-    print(serde_json::to_string_pretty(result)?);
+    print_exact(serde_json::to_string_pretty(result)?);
     Ok(())
 }
 

@@ -1,6 +1,6 @@
 //! `mssql2pg prepare`
 
-use super::print;
+use super::output::{print, print_exact};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::pipeline::prepare::{self, Work};
@@ -62,6 +62,6 @@ fn print_script(work: &Work) {
     }
     if !work.steps.is_empty() {
         let batches = script::use_database(&work.server).into_iter().chain(work.steps.iter().map(script::batch));
-        batches.for_each(|batch| print(format_args!("\n{batch}")));
+        batches.for_each(|batch| print_exact(format_args!("\n{batch}")));
     }
 }

@@ -1,6 +1,6 @@
 //! `mssql2pg rejects`
 
-use super::output::columns;
+use super::output::{columns, print_exact};
 use super::print;
 use crate::config::Config;
 use crate::error::{Error, Result};
@@ -96,7 +96,7 @@ async fn export_json(target: &Target) -> Result<()> {
     let mut lead = '[';
     let show = |page: &[Reject]| {
         for reject in page {
-            print(format_args!("{}{}", std::mem::replace(&mut lead, ','), serde_json::to_string(reject)?));
+            print_exact(format_args!("{}{}", std::mem::replace(&mut lead, ','), serde_json::to_string(reject)?));
         }
         Ok(())
     };
@@ -113,7 +113,7 @@ async fn export_csv(target: &Target) -> Result<()> {
             csv.write_record(cells).map_err(|error| Error::fatal(error.to_string()))?;
         }
         let text = csv.into_inner().map_err(|error| Error::fatal(error.to_string()))?;
-        print(String::from_utf8_lossy(&text).trim_end_matches('\n'));
+        print_exact(String::from_utf8_lossy(&text).trim_end_matches('\n'));
         Ok(())
     };
     each_page(target, true, show).await.map(drop)

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::output::print_json;
+use super::output::{print_exact, print_json};
 use super::progress::{self, Progress, Stream};
 use super::{print, signal};
 use crate::config::Config;
@@ -54,7 +54,7 @@ async fn watch(context: &Context, target: Target, as_json: bool) -> Result<()> {
             Ok(status) => {
                 match &mut progress {
                     Some(progress) => progress.show(&status),
-                    None => print(serde_json::to_string(&status)?),
+                    None => print_exact(serde_json::to_string(&status)?),
                 }
                 if status.phase == Phase::Done || super::output::is_closed() {
                     return Ok(());

@@ -353,3 +353,13 @@ mod simulated {
         check(&m).silent_on("max text repl size");
     }
 }
+
+#[test]
+fn a_name_cannot_drive_the_terminal_and_is_exact_in_json() {
+    let m = Migration::new("CREATE TABLE [a\x1b[2Jb] (id int PRIMARY KEY)");
+    for command in ["check", "run", "plan"] {
+        let output = m.run(command).says("dbo.a\u{FFFD}[2Jb");
+        assert!(!output.to_string().contains('\x1b'), "{output}");
+    }
+    assert_eq!(m.run("plan --format json").json()["plan"]["tables"][0]["source"]["name"], "a\x1b[2Jb");
+}

@@ -3,6 +3,7 @@
 mod review;
 mod script;
 
+use super::output::{print, print_exact, print_json};
 use crate::config::Config;
 use crate::error::Result;
 use crate::pipeline::planning::{self, Planned};
@@ -36,11 +37,11 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
     if blockers > 0 {
         tracing::warn!(blockers, "the migration cannot start until the plan's blockers are mended");
     }
-    super::print(match args.format {
-        Format::Text => review::write(&catalog, &plan),
-        Format::Json => serde_json::to_string_pretty(&serde_json::json!({ "source": catalog, "plan": plan }))?,
-        Format::Sql => script::sql(&plan),
-        Format::Liquibase => script::liquibase(&plan),
-    });
+    match args.format {
+        Format::Text => print(review::write(&catalog, &plan)),
+        Format::Json => print_json(&serde_json::json!({ "source": catalog, "plan": plan }))?,
+        Format::Sql => print_exact(script::sql(&plan)),
+        Format::Liquibase => print_exact(script::liquibase(&plan)),
+    }
     Ok(())
 }

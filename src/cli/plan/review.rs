@@ -25,8 +25,7 @@ pub fn write(catalog: &Catalog, plan: &Plan) -> String {
         section(&mut lines, title, grouped(plan.all_notes().filter(|note| note.kind == kind)));
     }
     section(&mut lines, "Blockers", plan.all_blockers().iter().map(ToString::to_string).collect());
-    // A name or a definition must not be able to drive the terminal.
-    lines.join("\n").replace(|character: char| character.is_control() && !['\n', '\t'].contains(&character), "\u{FFFD}")
+    lines.join("\n")
 }
 
 fn section(lines: &mut Vec<String>, title: &str, entries: Vec<String>) {
