@@ -1,7 +1,7 @@
 //! The one error type, and the one table that says what each kind of error leads to.
 //!
-//! `source::error` and `target::error` sort what the servers say into these kinds. Nothing else looks at an error
-//! number, so a deterministic error cannot be retried by accident.
+//! `source::error` and `target::error` sort what the servers say into these kinds. Only the kind decides what is
+//! retried, so a deterministic error cannot be retried by accident.
 
 use std::fmt;
 

@@ -37,7 +37,7 @@ pub enum Cell<'a> {
     },
 }
 
-/// What to do with a NUL, an unpaired surrogate or a byte that its code page lacks.
+/// What to do with a NUL, an unpaired surrogate or invalid UTF-8.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum BadCharacters {

@@ -4,8 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Fill, Lsn, QualifiedName, TablePlan};
 
-/// The name of the fence table, in schema `dbo`, and the start of the name of all that we add to the source.
+/// In schema `dbo`.
 pub const FENCE_TABLE: &str = "mssql2pg_fence";
+/// Starts the name of all that we add to the source.
 pub const OWN_PREFIX: &str = "mssql2pg_";
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
