@@ -121,7 +121,7 @@ fn any_type_even_of_postgis_can_be_cast_to_any_other_or_is_a_blocker() {
         let plan = planned(SourceTable { columns, ..Default::default() }, &Rules { casts, ..Default::default() });
         let table = &plan.tables[0];
         let value = |column: &ColumnPlan| {
-            let wire = format!("CAST(NULL AS {})", value::wire_type(column));
+            let wire = format!("CAST(NULL AS {})", value::wire_type(column.source_type));
             column.cast.as_ref().map_or(wire.clone(), |cast| cast.replace("{}", &wire))
         };
         let values: Vec<String> = table.columns.iter().map(value).collect();
