@@ -78,6 +78,16 @@ impl TablePlan {
     pub fn key_columns(&self) -> impl Iterator<Item = &ColumnPlan> {
         self.key.iter().filter_map(|part| self.columns.iter().find(|column| column.column_id == part.column_id))
     }
+
+    pub fn is_in_key(&self, column: &ColumnPlan) -> bool {
+        self.key.iter().any(|part| part.column_id == column.column_id)
+    }
+
+    /// The key, if it is one ascending integer, which every program orders alike.
+    pub fn integer_key(&self) -> Option<&ColumnPlan> {
+        let is_alone = matches!(self.key[..], [part] if !part.descending);
+        self.key_columns().next().filter(|column| is_alone && column.source_type.is_integer())
+    }
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

@@ -48,7 +48,9 @@ pub async fn plan(source: &mut Source, target: Option<&Target>, rules: &Rules, s
 }
 
 /// The plan that `run` would follow now, for a migration that has begun or one that has not.
-pub async fn from_config(source: &mut Source, target: Option<&Target>, config: &Config) -> Result<Planned> {
-    let scope = Scope::find(source, target).await?;
-    plan(source, target, &config.rules, scope).await
+pub async fn from_config(config: &Config) -> Result<Planned> {
+    let mut source = Source::connect(config).await?;
+    let target = if config.target.is_some() { Some(target::connect(config).await?) } else { None };
+    let scope = Scope::find(&mut source, target.as_ref()).await?;
+    plan(&mut source, target.as_ref(), &config.rules, scope).await
 }

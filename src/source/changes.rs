@@ -93,7 +93,9 @@ pub async fn changed(source: &mut Source, instances: &[&Instance], window: Windo
 
 /// The statement that reads one table's changes: its `tag`, the LSN, the operation and the mask, then its values.
 pub fn statement(tag: i32, table: &TablePlan, instance: &Instance, limit: i64, in_order: bool) -> String {
-    let values = select_list(table, limit, |column| match column.fill {
+    // A delete and the row before an update go by their key, where there is one.
+    let wanted = (!table.key.is_empty()).then_some("c.[__$operation] IN (2, 4)");
+    let values = select_list(table, limit, wanted, |column| match column.fill {
         Fill::Reread => reread_value(column, instance),
         _ => format!("c.{}", tsql_ident(&column.source)),
     });

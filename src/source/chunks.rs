@@ -1,18 +1,19 @@
 //! Reads a table by ranges of its key.
 //!
-//! Only SQL Server compares keys: it picks each boundary, and the boundary goes back to it in the column's own type
-//! and collation. Ranges are open below and closed above, so each key falls in exactly one. Reads are READ COMMITTED
-//! and one statement long; a row that changes meanwhile is put right by the stream.
+//! Only SQL Server compares keys, unless they are plain integers: it picks each boundary, and the boundary goes back to
+//! it in the column's own type and collation. Ranges are open below and closed above, so each key falls in exactly one.
+//! Reads are READ COMMITTED and one statement long; a row that changes meanwhile is put right by the stream.
 
 use tiberius::ToSql;
 
 use super::records::{Record, Records, in_table, select_list};
-use super::{Param, Source, select};
+use super::{Param, RowExt, Source, select};
 use crate::convert::row::write_key;
 use crate::error::Result;
 use crate::model::{ColumnPlan, TablePlan};
 
 const SAMPLE_ROWS: i64 = 1_000_000;
+const MOST_EVEN_BOUNDARIES: usize = 1000;
 
 /// Keys above `low` and up to `high`, in the order of the key's index. `None` leaves that end open.
 #[derive(Debug, Clone, Copy, Default)]
@@ -21,8 +22,40 @@ pub struct KeyRange<'a> {
     pub high: Option<&'a str>,
 }
 
+/// Some of the next boundaries above `low`, in order and about `rows` rows apart. None if the rest is one chunk.
+pub async fn boundaries(source: &mut Source, table: &TablePlan, low: Option<&str>, rows: i64) -> Result<Vec<String>> {
+    if table.partitioned {
+        return if low.is_none() { sampled_boundaries(source, table, rows).await } else { Ok(Vec::new()) };
+    }
+    let even = even_boundaries(source, table, low, rows).await?;
+    Ok(if even.is_empty() { Vec::from_iter(boundary(source, table, low, rows).await?) } else { even })
+}
+
+/// Where the key is one integer and uses at least half of its range, as an identity does, boundaries are reckoned from
+/// its two ends, so that no row is read twice. Keys are unique, so such a chunk cannot have more than `rows` rows.
+async fn even_boundaries(source: &mut Source, table: &TablePlan, low: Option<&str>, rows: i64) -> Result<Vec<String>> {
+    let Some(key) = table.integer_key().filter(|_| table.estimated_rows > rows) else { return Ok(Vec::new()) };
+    let end = |order| {
+        let (key, table) = (in_table(key), table.source.tsql());
+        format!("(SELECT TOP (1) CAST({key} AS bigint) FROM {table} AS t ORDER BY {key} {order})")
+    };
+    let ends = source.row(&format!("SELECT {} AS least, {} AS greatest", end("ASC"), end("DESC")), &[]).await?;
+    let (Some(least), Some(greatest)) = (ends.optional::<i64>("least")?, ends.optional::<i64>("greatest")?) else {
+        return Ok(Vec::new());
+    };
+    if greatest.abs_diff(least) / 2 > table.estimated_rows.unsigned_abs() {
+        return Ok(Vec::new());
+    }
+    let first = match low.map(serde_json::from_str).transpose()? {
+        Some::<[i64; 1]>([low]) if low >= least => low.checked_add(rows),
+        _ => least.checked_add(rows - 1),
+    };
+    let steps = std::iter::successors(first, |key| key.checked_add(rows)).take_while(|key| *key < greatest);
+    Ok(steps.take(MOST_EVEN_BOUNDARIES).map(|key| format!("[{key}]")).collect())
+}
+
 /// The key that is `rows` rows above `low`, unless the table ends first.
-pub async fn boundary(source: &mut Source, table: &TablePlan, low: Option<&str>, rows: i64) -> Result<Option<String>> {
+async fn boundary(source: &mut Source, table: &TablePlan, low: Option<&str>, rows: i64) -> Result<Option<String>> {
     let mut filter = Filter::new(table);
     filter.range(KeyRange { low, high: None })?;
     let (values, order) = (key_values(table), filter.order());
@@ -38,7 +71,7 @@ pub async fn boundary(source: &mut Source, table: &TablePlan, low: Option<&str>,
 
 /// Every boundary of a partitioned table, about `rows` apart. Its index is in key order only within each partition, so
 /// [`boundary`] would sort the rest of the table each time. Any keys will do as boundaries, so a sample is sorted once.
-pub async fn sampled_boundaries(source: &mut Source, table: &TablePlan, rows: i64) -> Result<Vec<String>> {
+async fn sampled_boundaries(source: &mut Source, table: &TablePlan, rows: i64) -> Result<Vec<String>> {
     let percent = (SAMPLE_ROWS * 100 / table.estimated_rows.max(1)).clamp(1, 100);
     let (values, order) = (key_values(table), Filter::new(table).order());
     let key: Vec<String> = table.key_columns().map(in_table).collect();
@@ -93,7 +126,7 @@ pub async fn read_keys<'a>(
 }
 
 fn select_all(table: &TablePlan, limit: i64) -> String {
-    format!("SELECT {} FROM {} AS t", select_list(table, limit, in_table), table.source.tsql())
+    format!("SELECT {} FROM {} AS t", select_list(table, limit, None, in_table), table.source.tsql())
 }
 
 struct Filter<'a> {

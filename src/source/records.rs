@@ -7,8 +7,14 @@ use super::select;
 use crate::error::Result;
 use crate::model::{Cell, ColumnPlan, TablePlan, tsql_ident};
 
-/// The carried columns, then the length of each large one. Those of a row over the limit stay on the server.
-pub(super) fn select_list(table: &TablePlan, limit: i64, reference: impl Fn(&ColumnPlan) -> String) -> String {
+/// The carried columns, then the length of each large one. The large values of a row over the limit stay on the
+/// server, and so does all but the key of a row for which `wanted` does not hold.
+pub(super) fn select_list(
+    table: &TablePlan,
+    limit: i64,
+    wanted: Option<&str>,
+    reference: impl Fn(&ColumnPlan) -> String,
+) -> String {
     let large = table.carried().filter(|column| column.source_type.is_large());
     let sizes: Vec<String> =
         large.map(|c| format!("ISNULL(CAST(DATALENGTH({}) AS bigint), 0)", reference(c))).collect();
@@ -17,12 +23,15 @@ pub(super) fn select_list(table: &TablePlan, limit: i64, reference: impl Fn(&Col
     for column in table.carried() {
         let reference = reference(column);
         let value = select::expression(column, &reference);
+        let mut conditions = Vec::from_iter(wanted.filter(|_| !table.is_in_key(column)).map(str::to_owned));
         if column.source_type.is_large() {
-            values.push(format!("CASE WHEN {size} <= {limit} THEN {value} END"));
+            conditions.push(format!("{size} <= {limit}"));
             lengths.push(format!("DATALENGTH({reference})"));
-        } else {
-            values.push(value);
         }
+        values.push(match conditions.is_empty() {
+            true => value,
+            false => format!("CASE WHEN {} THEN {value} END", conditions.join(" AND ")),
+        });
     }
     values.append(&mut lengths);
     values.join(", ")

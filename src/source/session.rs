@@ -1,7 +1,7 @@
 //! One connection to SQL Server, and typed access to its answers.
 
 use tiberius::{ColumnData, FromSql, QueryStream, Row, ToSql};
-use tokio::io::DuplexStream;
+use tokio::io::{BufReader, DuplexStream};
 use tokio::net::TcpStream;
 use tokio_util::compat::Compat;
 use tokio_util::either::Either;
@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::model::Lsn;
 
 /// Over a socket, or over the pipe to the relay that carries a Windows login's connection.
-pub type Client = tiberius::Client<Compat<Either<TcpStream, DuplexStream>>>;
+pub type Client = tiberius::Client<Compat<Either<BufReader<TcpStream>, DuplexStream>>>;
 
 /// Dropping a query's future does not stop the server, so after any error or cancellation, drop the `Source` too.
 pub struct Source {

@@ -62,7 +62,7 @@ fn statements(Changes { stage, pieces }: &Changes) -> Result<Vec<Statement>> {
     let (mut puts, mut keys) = (Vec::new(), Vec::new());
     for column in stage.plan.carried() {
         let array = Array::new(format!("c{}", column.column_id), wire_type(column.source_type))?;
-        keys.push(stage.plan.key.iter().any(|part| part.column_id == column.column_id).then(|| array.clone()));
+        keys.push(stage.plan.is_in_key(column).then(|| array.clone()));
         puts.push(array);
     }
     let mut exact_keys = Array::new("_key".into(), "text")?;

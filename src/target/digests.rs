@@ -22,9 +22,8 @@ const MOST_ROWS: usize = 200_000;
 /// The key by which a table can be compared range by range: a lone integer, which both servers are sure to order
 /// alike, in a table whose values are stored as they are sent.
 pub fn ranged_key(table: &TablePlan) -> Option<&ColumnPlan> {
-    let is_alone = matches!(table.key[..], [part] if !part.descending) && !table.lossy_key;
     let is_direct = table.constants.is_empty() && table.carried().all(|column| column.cast.is_none());
-    table.key_columns().next().filter(|column| is_alone && is_direct && column.source_type.is_integer())
+    table.integer_key().filter(|_| is_direct && !table.lossy_key)
 }
 
 /// The target's rows in one range that no source row has been set against yet.

@@ -11,7 +11,7 @@ use tokio_postgres::types::Json;
 use super::state::{json, lsn};
 use super::{Target, audit};
 use crate::error::{Error, Result};
-use crate::model::{Follow, Instance, Lsn, Problem, TablePlan, TableState};
+use crate::model::{Instance, Lsn, Problem, TablePlan, TableState};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Tracked {
@@ -63,7 +63,7 @@ impl Request {
 
 impl Tracked {
     pub fn is_followed(&self) -> bool {
-        !matches!(self.plan.follow, Follow::AtCutover { .. })
+        self.plan.is_followed()
     }
 
     /// The instance that the stream reads for this table at present.

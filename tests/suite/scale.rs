@@ -160,6 +160,28 @@ mod simulated {
     }
 
     #[test]
+    fn a_dense_integer_key_is_cut_into_chunks_without_reading_it_twice() {
+        // The ends of the types, where a step could overflow, and a key with every other value missing.
+        for (key, values) in [
+            ("int", "value"),
+            ("bigint", "9223372036854775807 - 2050 + CAST(value AS bigint)"),
+            ("bigint", "CAST(value AS bigint) - 9223372036854775807 - 2"),
+            ("smallint", "32767 - 2 * (value - 1)"),
+        ] {
+            let m = Migration::new(&format!(
+                "CREATE TABLE t (id {key} PRIMARY KEY); INSERT t SELECT {values} FROM GENERATE_SERIES(1, 2050)"
+            ));
+            let before = counted(&m, "rows_examined", "dbo.t");
+            m.set("backfill.chunk_rows", 100).run("copy").success();
+            let examined = counted(&m, "rows_examined", "dbo.t") - before;
+            assert!(examined < 2050 + 200, "{values}: {examined} rows examined");
+            assert_eq!(m.target.value("SELECT max(rows) <= 100, sum(rows) FROM _mssql2pg.chunks"), "t|2050");
+            m.assert_equal();
+            m.run("verify").success();
+        }
+    }
+
+    #[test]
     fn idle_tables_cost_no_round_trips() {
         const IDLE: i64 = 120;
         let idle: String = (0..IDLE).map(|n| format!("CREATE TABLE idle{n} (id int PRIMARY KEY);")).collect();
@@ -182,6 +204,25 @@ mod simulated {
         assert!(each < IDLE / 4, "{each} requests for each round");
         m.finish(&daemon);
     }
+}
+
+#[test]
+fn a_sparse_integer_key_makes_no_empty_chunks() {
+    let m = Migration::new(
+        "CREATE TABLE t (id bigint PRIMARY KEY); INSERT t SELECT value FROM GENERATE_SERIES(1, 248);
+         INSERT t VALUES (-9223372036854775807), (9223372036854775807)",
+    );
+    m.set("backfill.chunk_rows", 100).run("copy").success();
+    assert_eq!(m.target.rows("SELECT rows FROM _mssql2pg.chunks ORDER BY number"), ["100", "100", "50"]);
+    m.assert_equal();
+}
+
+#[test]
+fn a_dense_key_with_more_chunks_than_one_cut_makes_arrives_whole() {
+    let m = Migration::new("CREATE TABLE t (id int PRIMARY KEY); INSERT t SELECT value FROM GENERATE_SERIES(1, 2021)");
+    m.set("backfill.chunk_rows", 2).run("copy").success();
+    assert_eq!(m.target.value("SELECT count(*), max(rows) FROM _mssql2pg.chunks"), "1011|2");
+    m.assert_equal();
 }
 
 #[test]

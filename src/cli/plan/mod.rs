@@ -7,8 +7,6 @@ use super::output::{print, print_exact, print_json};
 use crate::config::Config;
 use crate::error::Result;
 use crate::pipeline::planning::{self, Planned};
-use crate::source::Source;
-use crate::target;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -30,9 +28,7 @@ enum Format {
 }
 
 pub async fn run(args: Args, config: Config) -> Result<()> {
-    let mut source = Source::connect(&config).await?;
-    let target = if config.target.is_some() { Some(target::connect(&config).await?) } else { None };
-    let Planned { catalog, plan } = planning::from_config(&mut source, target.as_ref(), &config).await?;
+    let Planned { catalog, plan } = planning::from_config(&config).await?;
     let blockers = plan.all_blockers().len();
     if blockers > 0 {
         tracing::warn!(blockers, "the migration cannot start until the plan's blockers are mended");

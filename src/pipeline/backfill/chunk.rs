@@ -45,11 +45,7 @@ pub async fn split(
     }
     let row_bytes = (table.estimated_bytes / table.estimated_rows.max(1)).max(1);
     let rows = context.config.backfill.chunk_rows.min(CHUNK_BYTES / row_bytes).max(1);
-    let boundaries = match table.partitioned {
-        true if chunk.low.is_none() => chunks::sampled_boundaries(source, table, rows).await?,
-        true => Vec::new(),
-        false => Vec::from_iter(chunks::boundary(source, table, chunk.low.as_deref(), rows).await?),
-    };
+    let boundaries = chunks::boundaries(source, table, chunk.low.as_deref(), rows).await?;
     if boundaries.is_empty() {
         return Ok(false);
     }

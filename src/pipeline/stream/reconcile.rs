@@ -111,7 +111,7 @@ impl Stream<'_> {
 
     async fn add_instances(&mut self, survey: &mut Survey) -> Result<()> {
         let mut has_added = false;
-        for plan in survey.plan.tables.iter().filter(|plan| needs_instance(plan) && plan.blockers.is_empty()) {
+        for plan in survey.plan.tables.iter().filter(|plan| plan.is_followed() && plan.blockers.is_empty()) {
             let present = survey.instances.get(&plan.object_id).map_or(&[][..], Vec::as_slice);
             let enabling = capture::enabling(plan, present);
             if present.iter().any(|instance| instance.covers(plan)) || enabling.drops_foreign {
@@ -215,15 +215,11 @@ fn keep_following(plan: &mut TablePlan, known: &[Tracked]) {
     }
 }
 
-fn needs_instance(plan: &TablePlan) -> bool {
-    !matches!(plan.follow, Follow::AtCutover { .. })
-}
-
 /// Decides a table's state from its new plan. Returns the reason if the state changed.
 fn settle(table: &mut Tracked, plan: &TablePlan, survey: &Survey, on_gap: OnGap) -> Option<String> {
     let present = survey.instances.get(&plan.object_id).map_or(&[][..], Vec::as_slice);
     let kept = table.instance.clone().filter(|ours| ours.covers(plan) && present.iter().any(|i| i.is_same(ours)));
-    let has_lost_instance = kept.is_none() && needs_instance(plan);
+    let has_lost_instance = kept.is_none() && plan.is_followed();
     let is_reshaped = table.plan.object_id != plan.object_id
         || !ddl::same_columns(&table.plan, plan)
         || survey.events.retyped_at.get(&plan.object_id).is_some_and(|lsn| *lsn > table.copied_from);
@@ -264,7 +260,7 @@ fn settle(table: &mut Tracked, plan: &TablePlan, survey: &Survey, on_gap: OnGap)
 /// What a person must do before the table can be followed.
 fn obstacle(table: &Tracked, present: &[Instance], survey: &Survey) -> Option<Problem> {
     let plan = &table.plan;
-    if !plan.blockers.is_empty() || table.instance.is_some() || !needs_instance(plan) {
+    if !plan.blockers.is_empty() || table.instance.is_some() || !plan.is_followed() {
         return plan.blockers.first().cloned();
     }
     let enabling = capture::enabling(plan, present);

@@ -10,6 +10,7 @@ use std::time::Duration;
 use socket2::{SockRef, TcpKeepalive};
 use tiberius::error::Error as Tds;
 use tiberius::{AuthMethod, EncryptionLevel, SqlBrowser};
+use tokio::io::BufReader;
 use tokio::net::TcpStream;
 use tokio_util::compat::TokioAsyncWriteCompatExt;
 use tokio_util::either::Either;
@@ -21,6 +22,9 @@ use crate::config::{Config, Secret, text};
 use crate::error::{Error, Kind, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// The driver asks its socket for only a few kilobytes at a time.
+const READ_BYTES: usize = 64 << 10;
 
 /// A listener may route to a gateway, which routes once more. More than that is a loop.
 const MOST_REDIRECTS: usize = 2;
@@ -111,6 +115,7 @@ impl Login {
         driver.host(server_name);
         driver.hostname_in_certificate(certified_name);
         let Some(windows) = &self.windows else {
+            let socket = BufReader::with_capacity(READ_BYTES, socket);
             return Client::connect(driver, Either::Left(socket).compat_write()).await;
         };
         let (near, far) = tokio::io::duplex(windows::RELAY_BYTES);
