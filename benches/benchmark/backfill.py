@@ -1,6 +1,7 @@
 """Copies of a quiet source. A time runs from the start of the program to its end, so schema and keys are included."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from . import ceiling, data, peers
 from .bench import Bench, Rig
@@ -129,10 +130,16 @@ def small_tables(bench: Bench) -> None:
 
 
 def verify(bench: Bench) -> None:
-    """verify of 5 million rows, against their backfill"""
-    table = data.mixed("orders", bench.scaled(ROWS))
-    with bench.rig([table]) as rig:
-        copies, verifications = zip(*bench.repeat(lambda: (copy(rig, [table]), rig.run("verify"))), strict=True)
-    copied = bench.report.runs("copy", list(copies), table.rows)
-    verified = bench.report.runs("verify", list(verifications), table.rows)
-    bench.report.figure("speed of verify against the backfill", 100 * copied / verified, "%", 100)
+    """verify of 5 million rows, against their backfill, with an integer key and with a GUID"""
+    rows, speeds = bench.scaled(ROWS), {}
+    for name, table in (("integer", data.mixed("orders", rows)), ("GUID", data.by_other_keys(rows)["GUID"])):
+        with bench.rig([table]) as rig:
+            copies, verifications = zip(*bench.repeat(partial(copy_and_verify, rig, table)), strict=True)
+        copied = bench.report.runs(f"copy, {name} key", list(copies), rows)
+        speeds[name] = 100 * copied / bench.report.runs(f"verify, {name} key", list(verifications), rows)
+    for name, speed in speeds.items():
+        bench.report.figure(f"speed of verify against the backfill, {name} key", speed, "%", 100)
+
+
+def copy_and_verify(rig: Rig, table: Table) -> tuple[Sample, Sample]:
+    return copy(rig, [table]), rig.run("verify")

@@ -63,10 +63,10 @@ class Table:
 
     def digest(self, target: Target, rows: str) -> Row | None:
         """The count, and a sum over every value. Values are cast first, since a peer may choose other types."""
-        values = ", ".join(f"{column.name}::{column.target_type}" for column in self.columns)
-        return target.execute(
-            f"SELECT count(*), sum(hashtextextended(ROW({values})::text, 0)) FROM {rows} t"
-        ).fetchone()
+        cast = ", ".join(f"{column.name}::{column.target_type}" for column in self.columns)
+        # PostGIS has no 64-bit hash.
+        values = cast.replace("::geometry", "::geometry::text")
+        return target.execute(f"SELECT count(*), sum(hash_record_extended(ROW({values}), 0)) FROM {rows} t").fetchone()
 
 
 _expected: dict[Table, Row | None] = {}
@@ -76,7 +76,7 @@ def check(target: Target, tables: Iterable[Table]) -> None:
     """Fails unless each table holds exactly its rows."""
     target.execute(GUID_FUNCTION)
     for table in tables:
-        formula = replace(table, name="")
+        formula = replace(table, name="", key="")
         if formula not in _expected:
             _expected[formula] = table.digest(target, f"({table.expected()})")
         try:
