@@ -3,7 +3,7 @@
 //! The predicate is multiplied out into alternatives, each a list of comparisons on key columns. Each alternative
 //! gives one range: equal values for as many leading columns as possible, then bounds on the next. That one rule
 //! covers IN lists, lists of composite keys and keyset paging. Whatever is left out only widens a range, and every
-//! row found is still tested against the whole predicate.
+//! row found is still tested against the rest of the predicate.
 
 use std::rc::Rc;
 

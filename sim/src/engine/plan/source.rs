@@ -81,6 +81,7 @@ impl Source {
                 let fixed: Vec<_> = equalities.iter().filter(single).map(|term| term.position).collect();
                 ordered = scan.choose(&self.filters, self.slot, order, &fixed);
                 direct = scan.seek.as_ref().is_some_and(Seek::is_correlated) || scan.claims;
+                self.filters.retain(|test| !scan.settles(test, self.slot));
             }
             Input::View(view, _, object) => {
                 let values = equalities
@@ -215,6 +216,21 @@ impl Scan {
         };
         (self.tree, self.seek, self.backward) = (tree, Some(seek), backward.unwrap_or(true).into());
         backward.is_some()
+    }
+
+    /// Whether the seek alone makes this hold: it compares the clustered key's first column with a constant.
+    fn settles(&self, test: &Test, slot: usize) -> bool {
+        let first = self.table.store.layouts[0].parts.first().filter(|_| self.seek.is_some() && self.tree == 0);
+        let (Some(first), Some(Term { position, value: Some((comparison, value)), .. })) =
+            (first, Term::of(test, slot))
+        else {
+            return false;
+        };
+        let is_sought = |value: &Value| !value.is_null() && comparison.seek_value(value).is_some();
+        position == first.position
+            && !self.claims
+            && !self.table.columns[position].nullable
+            && value.constant().is_some_and(is_sought)
     }
 
     fn run(&self, slot: usize, run: &mut Run, next: Next) -> Flow {

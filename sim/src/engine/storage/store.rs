@@ -194,16 +194,17 @@ impl Store {
                 Box::new(entries.filter_map(|(place, key)| Some((place, key, trees.rows.get(key)?))))
             }
         };
-        let (mut last, mut progress) = (None, Progress::More);
+        let (mut last, mut progress, mut seen) = (None, Progress::More, Vec::new());
         for _ in 0..limit {
             let Some((place, key, slot)) = (if backward { found.next_back() } else { found.next() }) else {
-                return Progress::End;
+                progress = Progress::End;
+                break;
             };
             match slot.seen(reader, sight) {
                 Ok(Some(row))
                     if tree == 0 || slot.older.is_empty() || place_of(&self.layouts[tree], row, key) == *place =>
                 {
-                    out.push(Entry { key: key.clone(), row: row.clone() });
+                    seen.push((key, row));
                 }
                 Ok(_) => {}
                 Err(holder) => {
@@ -213,6 +214,8 @@ impl Store {
             }
             last = Some(place);
         }
+        warm(&seen);
+        out.extend(seen.into_iter().map(|(key, row)| Entry { key: key.clone(), row: row.clone() }));
         match last {
             Some(last) if backward => range.high = Some(last.bytes().into()),
             Some(last) => range.low = [last.bytes(), &[0]].concat(),
@@ -325,4 +328,15 @@ fn place_of(layout: &Layout, row: &[Value], key: &Key) -> Key {
     let mut place = layout.encode(row);
     place.extend(key.bytes());
     Key::new(&place)
+}
+
+/// Rows lie in memory in the order of their arrival, not of their keys. These loads overlap their cache misses, which
+/// the atomic counts of the clones would otherwise take one at a time.
+fn warm(rows: &[(&Key, &Row)]) {
+    for (key, row) in rows {
+        std::hint::black_box((key.bytes().first().copied(), Arc::strong_count(row)));
+        for bytes in row.iter().filter_map(Value::as_bytes) {
+            std::hint::black_box(bytes.first().copied());
+        }
+    }
 }
