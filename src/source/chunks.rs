@@ -34,10 +34,13 @@ pub async fn boundaries(source: &mut Source, table: &TablePlan, low: Option<&str
 /// Where the key is one integer and uses at least half of its range, as an identity does, boundaries are reckoned from
 /// its two ends, so that no row is read twice. Keys are unique, so such a chunk cannot have more than `rows` rows.
 async fn even_boundaries(source: &mut Source, table: &TablePlan, low: Option<&str>, rows: i64) -> Result<Vec<String>> {
-    let Some(key) = table.integer_key().filter(|_| table.estimated_rows > rows) else { return Ok(Vec::new()) };
+    let Some(key) = table.integer_key().filter(|_| table.estimated_rows > rows && !table.memory_optimized) else {
+        return Ok(Vec::new());
+    };
+    // Any integer does for a boundary, so a row that is not committed need not be waited for.
     let end = |order| {
         let (key, table) = (in_table(key), table.source.tsql());
-        format!("(SELECT TOP (1) CAST({key} AS bigint) FROM {table} AS t ORDER BY {key} {order})")
+        format!("(SELECT TOP (1) CAST({key} AS bigint) FROM {table} AS t WITH (NOLOCK) ORDER BY {key} {order})")
     };
     let ends = source.row(&format!("SELECT {} AS least, {} AS greatest", end("ASC"), end("DESC")), &[]).await?;
     let (Some(least), Some(greatest)) = (ends.optional::<i64>("least")?, ends.optional::<i64>("greatest")?) else {

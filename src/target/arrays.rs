@@ -8,8 +8,8 @@
 use std::collections::HashMap;
 
 use bytes::{BufMut, BytesMut};
-use futures_util::FutureExt;
 use futures_util::future::{Either, ready};
+use futures_util::{FutureExt, TryStreamExt};
 use tokio_postgres::types::{IsNull, Kind, ToSql, Type, to_sql_checked};
 
 use super::stage::Stage;
@@ -17,6 +17,10 @@ use super::{Target, merge};
 use crate::convert::row::{Op, StagedRow, take_field};
 use crate::convert::value::wire_type;
 use crate::error::{Error, Result};
+use crate::model::ColumnPlan;
+
+/// In one statement. PostgreSQL works on the first while the next is being made.
+const MOST_ROWS: usize = 4000;
 
 /// One table's changes. It has a key, and no row is a reject or lacks a large value.
 pub struct Changes<'a> {
@@ -34,8 +38,15 @@ pub async fn merge(target: &Target, tables: &[Changes<'_>]) -> Result<bool> {
     let begin = format!("{} {silence}", merge::BEGIN_ATTEMPT);
     let begun = send(target.batch_execute(&begin));
     let mut sent = Vec::new();
-    for table in tables {
-        sent.extend(statements(table)?.into_iter().map(|statement| send(statement.execute(target))));
+    for Changes { stage, pieces } in tables {
+        let mut rows = last_rows(pieces)?;
+        for rows in rows.chunks(MOST_ROWS) {
+            sent.extend(deletes(stage, rows)?.map(|statement| send(statement.execute(target))));
+        }
+        rows.retain(|row| row.op == Op::Put);
+        for rows in rows.chunks(MOST_ROWS) {
+            sent.push(send(insert(stage, rows)?.execute(target)));
+        }
     }
     let ended = send(target.batch_execute(merge::END_ATTEMPT));
     // After a failure the transaction refuses the rest, and their answers are dropped unread.
@@ -58,38 +69,38 @@ fn send<F: Future>(request: F) -> impl Future<Output = F::Output> {
     }
 }
 
-fn statements(Changes { stage, pieces }: &Changes) -> Result<Vec<Statement>> {
-    let (mut puts, mut keys) = (Vec::new(), Vec::new());
+/// Deletes the rows' keys from the table and from the rejects.
+fn deletes(stage: &Stage, rows: &[StagedRow]) -> Result<[Statement; 2]> {
+    let keys = arrays(stage, rows, |column| stage.plan.is_in_key(column))?;
+    Ok([
+        Statement::over(keys, |keys| stage.delete_sql(keys)),
+        Statement::over(vec![exact_keys(rows)], |keys| stage.forget_rejects_sql(keys)),
+    ])
+}
+
+fn insert(stage: &Stage, rows: &[StagedRow]) -> Result<Statement> {
+    Ok(Statement::over(arrays(stage, rows, |_| true)?, |rows| stage.insert_sql(&format!("{rows} AS s"))))
+}
+
+/// The wanted columns of the rows, named as in a stage, and their exact keys if the table keeps them.
+fn arrays(stage: &Stage, rows: &[StagedRow], is_wanted: impl Fn(&ColumnPlan) -> bool) -> Result<Vec<Array>> {
+    let mut arrays = Vec::from_iter(stage.exact_key.then(|| exact_keys(rows)));
+    let (mut unread, mut fields): (Vec<&[u8]>, _) = (rows.iter().map(|row| row.values).collect(), Vec::new());
     for column in stage.plan.carried() {
-        let array = Array::new(format!("c{}", column.column_id), wire_type(column.source_type))?;
-        keys.push(stage.plan.is_in_key(column).then(|| array.clone()));
-        puts.push(array);
-    }
-    let mut exact_keys = Array::new("_key".into(), "text")?;
-    let mut exact_puts = exact_keys.clone();
-    for StagedRow { op, key, mut values } in last_rows(pieces)? {
-        exact_keys.push(key);
-        if op == Op::Put && stage.exact_key {
-            exact_puts.push(key);
+        fields.clear();
+        for values in &mut unread {
+            fields.push(take_field(values).ok_or_else(malformed)?);
         }
-        for (put, key) in puts.iter_mut().zip(&mut keys) {
-            let value = take_field(&mut values).ok_or_else(malformed)?;
-            if let Some(key) = key {
-                key.push(value);
-            }
-            if op == Op::Put {
-                put.push(value);
-            }
+        if is_wanted(column) {
+            let of_type = array_type(wire_type(column.source_type))?;
+            arrays.push(Array::new(format!("c{}", column.column_id), of_type, &fields));
         }
     }
-    let keys = keys.into_iter().flatten().chain(stage.exact_key.then(|| exact_keys.clone())).collect();
-    puts.extend(stage.exact_key.then_some(exact_puts));
-    let statements = [
-        Statement::over(keys, |rows| stage.delete_sql(rows)),
-        Statement::over(vec![exact_keys], |rows| stage.forget_rejects_sql(rows)),
-        Statement::over(puts, |rows| stage.insert_sql(&format!("{rows} AS s"))),
-    ];
-    Ok(statements.into_iter().flatten().collect())
+    Ok(arrays)
+}
+
+fn exact_keys(rows: &[StagedRow]) -> Array {
+    Array::new("_key".into(), Type::TEXT_ARRAY, &rows.iter().map(|row| row.key).collect::<Vec<_>>())
 }
 
 /// Each key's last row, in the order in which the keys first came.
@@ -118,63 +129,60 @@ struct Statement {
 }
 
 impl Statement {
-    /// `sql` is given a query that yields the arrays side by side. `None` if they are empty.
-    fn over(arrays: Vec<Array>, sql: impl FnOnce(&str) -> String) -> Option<Self> {
-        arrays.first().filter(|array| array.length > 0)?;
+    /// `sql` is given a query that yields the arrays side by side.
+    fn over(arrays: Vec<Array>, sql: impl FnOnce(&str) -> String) -> Self {
         let column = |(array, number): (&Array, u32)| format!("unnest(${number}) AS {}", array.name);
         let columns: Vec<String> = arrays.iter().zip(1..).map(column).collect();
-        Some(Self { sql: sql(&format!("(SELECT {})", columns.join(", "))), arrays })
+        Self { sql: sql(&format!("(SELECT {})", columns.join(", "))), arrays }
     }
 
-    async fn execute(self, target: &Target) -> Result<u64, tokio_postgres::Error> {
-        let params: Vec<(&(dyn ToSql + Sync), Type)> =
-            self.arrays.iter().map(|array| (array as _, array.of_type.clone())).collect();
-        target.execute_typed(&self.sql, &params).await
+    /// The driver takes the arrays, and so frees them once they are in its message.
+    async fn execute(self, target: &Target) -> Result<(), tokio_postgres::Error> {
+        let params = self.arrays.into_iter().map(|array| (array.of_type.clone(), array)).map(|(of, array)| (array, of));
+        target.query_typed_raw(&self.sql, params).await?.try_for_each(|_| ready(Ok(()))).await
     }
 }
 
 /// A column's values. In the binary form of an array, an element is written just as COPY writes a field.
-#[derive(Debug, Clone)]
+#[derive(Debug)]
 struct Array {
     name: String,
     of_type: Type,
-    length: i32,
+    length: usize,
     fields: Vec<u8>,
 }
 
 impl Array {
-    fn new(name: String, wire_type: &str) -> Result<Self> {
-        let of_type = match wire_type {
-            "boolean" => Type::BOOL_ARRAY,
-            "smallint" => Type::INT2_ARRAY,
-            "integer" => Type::INT4_ARRAY,
-            "bigint" => Type::INT8_ARRAY,
-            "numeric" => Type::NUMERIC_ARRAY,
-            "real" => Type::FLOAT4_ARRAY,
-            "double precision" => Type::FLOAT8_ARRAY,
-            "bytea" => Type::BYTEA_ARRAY,
-            "date" => Type::DATE_ARRAY,
-            "time" => Type::TIME_ARRAY,
-            "timestamp" => Type::TIMESTAMP_ARRAY,
-            "timestamptz" => Type::TIMESTAMPTZ_ARRAY,
-            "uuid" => Type::UUID_ARRAY,
-            "text" => Type::TEXT_ARRAY,
-            other => return Err(Error::fatal(format!("values of type {other} cannot be sent as an array"))),
-        };
-        Ok(Self { name, of_type, length: 0, fields: Vec::new() })
+    fn new(name: String, of_type: Type, fields: &[&[u8]]) -> Self {
+        Self { name, of_type, length: fields.len(), fields: fields.concat() }
     }
+}
 
-    fn push(&mut self, field: &[u8]) {
-        self.length += 1;
-        self.fields.extend_from_slice(field);
-    }
+fn array_type(wire_type: &str) -> Result<Type> {
+    Ok(match wire_type {
+        "boolean" => Type::BOOL_ARRAY,
+        "smallint" => Type::INT2_ARRAY,
+        "integer" => Type::INT4_ARRAY,
+        "bigint" => Type::INT8_ARRAY,
+        "numeric" => Type::NUMERIC_ARRAY,
+        "real" => Type::FLOAT4_ARRAY,
+        "double precision" => Type::FLOAT8_ARRAY,
+        "bytea" => Type::BYTEA_ARRAY,
+        "date" => Type::DATE_ARRAY,
+        "time" => Type::TIME_ARRAY,
+        "timestamp" => Type::TIMESTAMP_ARRAY,
+        "timestamptz" => Type::TIMESTAMPTZ_ARRAY,
+        "uuid" => Type::UUID_ARRAY,
+        "text" => Type::TEXT_ARRAY,
+        other => return Err(Error::fatal(format!("values of type {other} cannot be sent as an array"))),
+    })
 }
 
 impl ToSql for Array {
     fn to_sql(&self, of_type: &Type, out: &mut BytesMut) -> Result<IsNull, Box<dyn std::error::Error + Sync + Send>> {
         let Kind::Array(element) = of_type.kind() else { return Err("not an array type".into()) };
         let (dimensions, may_have_nulls, first_index) = (1, 1, 1);
-        for word in [dimensions, may_have_nulls, element.oid().cast_signed(), self.length, first_index] {
+        for word in [dimensions, may_have_nulls, element.oid().cast_signed(), self.length.try_into()?, first_index] {
             out.put_i32(word);
         }
         out.put_slice(&self.fields);

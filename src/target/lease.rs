@@ -70,11 +70,13 @@ pub async fn join(target: &Target, term: i32) -> Result<bool> {
     ask(target, &format!("SELECT EXISTS ({}) FROM {member}", holders(TERMS, term))).await
 }
 
-/// Renews the lease. False if one of the leader's sessions has been silent too long: all of them poll, so its
-/// connection has stalled without breaking.
+/// Renews the lease. False if one of the leader's sessions has been silent too long, between statements or in the
+/// middle of one: all of them poll, so its connection has stalled without breaking. A COPY may wait for the source,
+/// and has its own timeout.
 pub async fn renew(target: &Target, stall: Duration) -> Result<bool> {
     let silent = format!(
-        "SELECT FROM pg_stat_activity WHERE pid IN ({}) AND state LIKE 'idle%' \
+        "SELECT FROM pg_stat_activity WHERE pid IN ({}) \
+         AND (state LIKE 'idle%' OR wait_event = 'ClientRead' AND query NOT LIKE 'COPY %') \
          AND state_change < now() - {} * interval '1 millisecond'",
         holders(ROLES, Lock::Member as i32),
         stall.as_millis()

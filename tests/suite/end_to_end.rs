@@ -143,6 +143,29 @@ fn a_silent_target_counts_as_lost() {
 }
 
 #[test]
+fn a_round_that_stalls_halfway_to_the_target_counts_as_lost() {
+    let m = Migration::new("CREATE TABLE t (id int PRIMARY KEY, pad char(8000))");
+    let proxy = m.set("stall_timeout", "2s").proxy_target();
+    let daemon = m.stream();
+    proxy.stall_request_of(30_000);
+    m.source.run("INSERT t SELECT value, 'x' FROM GENERATE_SERIES(1, 20)");
+    daemon.wait_for_log("a connection to PostgreSQL has stalled");
+    m.catch_up();
+    m.assert_equal();
+}
+
+#[test]
+fn a_round_that_comes_slowly_from_the_source_is_not_taken_for_a_stall() {
+    let m = Migration::new("CREATE TABLE t (id int PRIMARY KEY, pad char(8000))");
+    let proxy = m.set("stall_timeout", "2s").proxy_source();
+    let _daemon = m.stream();
+    // Four times `stall_timeout`, in one transaction.
+    proxy.slow_to(400_000);
+    m.source.run("INSERT t SELECT value, 'x' FROM GENERATE_SERIES(1, 400)");
+    m.target.wait_for_rows("SELECT count(*) FROM t", &["400"]);
+}
+
+#[test]
 fn a_crash_of_postgresql_is_waited_out() {
     let m = Migration::between(Source::fresh(), Target::on(Cluster::private()), bank::SCHEMA);
     outlives_an_outage(&m, || m.target.cluster().crash(), || m.target.cluster().start());

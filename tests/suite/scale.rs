@@ -207,6 +207,18 @@ mod simulated {
 }
 
 #[test]
+fn an_open_writer_at_the_end_of_a_table_holds_up_only_the_last_chunk() {
+    let m = Migration::new(&table(1000));
+    m.set("backfill.chunk_rows", 100).prepare();
+    let writer = m.source.session();
+    writer.run("BEGIN TRANSACTION; INSERT t VALUES (1001, 0, 'x')");
+    let daemon = m.start();
+    m.target.wait_for_rows("SELECT sum(rows) >= 900 FROM _mssql2pg.chunks", &["t"]);
+    writer.run("ROLLBACK");
+    m.finish(&daemon);
+}
+
+#[test]
 fn a_sparse_integer_key_makes_no_empty_chunks() {
     let m = Migration::new(
         "CREATE TABLE t (id bigint PRIMARY KEY); INSERT t SELECT value FROM GENERATE_SERIES(1, 248);

@@ -21,7 +21,7 @@ use crate::target::stage::Stage;
 use crate::target::tables::{self, Tracked};
 use crate::target::{audit, state};
 
-/// A round of up to this size is kept in memory. A larger one goes into stages as it comes.
+/// A round of up to this size is kept in memory. A larger or a slow one goes into stages as it comes.
 const MOST_KEPT_BYTES: usize = 2 * ROUND_BYTES;
 
 /// A round that has been read to its end.
@@ -68,6 +68,7 @@ impl Stream<'_> {
 
     async fn receive(&mut self, reader: &mut Reader) -> Result<Received> {
         let (mut kept, mut tallies, mut bytes) = (Vec::new(), Vec::new(), 0_usize);
+        let began = Instant::now();
         loop {
             let (piece, _permit) = match reader.next().await? {
                 Message::Rows(piece, permit) => (piece, permit),
@@ -77,7 +78,8 @@ impl Stream<'_> {
             tallies.extend(piece.tally.map(|tally| (piece.table_id, tally)));
             bytes = bytes.saturating_add(piece.rows.len());
             kept.push(piece);
-            if bytes > MOST_KEPT_BYTES {
+            // A session that waits outside a COPY for too long is taken to have stalled. Either test, once true, stays so.
+            if bytes > MOST_KEPT_BYTES || began.elapsed() > self.context.config.stall_timeout {
                 self.stage(std::mem::take(&mut kept)).await?;
             }
         }

@@ -27,6 +27,9 @@ pub async fn tables(
 ) -> Result<()> {
     let retry = context.retry("verify").at_most(MOST_FAILURES);
     let attempt = || async {
+        if queue.lock().is_ok_and(|queue| queue.is_empty()) {
+            return Ok(());
+        }
         let mut judge = Judge { context: &context, source: context.source().await?, target: context.target().await? };
         while let Some(subject) = queue.lock().ok().and_then(|mut queue| queue.pop()) {
             let verdict = judge.table(&subject, fence, options).await;

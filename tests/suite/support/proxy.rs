@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
@@ -16,6 +17,7 @@ use super::{RUNTIME, block_on};
 struct Network {
     refusing: bool,
     stalled: bool,
+    bytes_per_second: Option<u32>,
     /// Connections from before the latest cut are closed.
     cuts: u64,
 }
@@ -26,6 +28,8 @@ struct Counters {
     most_open: AtomicUsize,
     /// Bytes that the server may still send before a cut, if positive.
     budget: AtomicI64,
+    /// If not zero, the first connection to send this many bytes in one go passes nothing more to the server.
+    choke: AtomicUsize,
 }
 
 pub struct Proxy {
@@ -39,7 +43,7 @@ impl Proxy {
     pub fn to(upstream: SocketAddr) -> Self {
         let listener = block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
         let address = listener.local_addr().unwrap();
-        let network = watch::Sender::new(Network { refusing: false, stalled: false, cuts: 0 });
+        let network = watch::Sender::new(Network { refusing: false, stalled: false, bytes_per_second: None, cuts: 0 });
         let counters = Arc::<Counters>::default();
         let (watched, counted) = (network.subscribe(), counters.clone());
         let acceptor = RUNTIME.spawn(async move {
@@ -60,6 +64,11 @@ impl Proxy {
         self.counters.budget.store(bytes, SeqCst);
     }
 
+    /// Stalls, for good and halfway, the next request of at least this size. Other connections carry on.
+    pub fn stall_request_of(&self, bytes: usize) {
+        self.counters.choke.store(bytes, SeqCst);
+    }
+
     /// Closes every connection, and each new one, until `heal`.
     pub fn refuse(&self) {
         self.network.send_modify(|network| network.refusing = true);
@@ -69,6 +78,11 @@ impl Proxy {
     /// Keeps connections open but passes nothing on, not even a close, until `heal`.
     pub fn stall(&self) {
         self.network.send_modify(|network| network.stalled = true);
+    }
+
+    /// Limits each connection, in each direction.
+    pub fn slow_to(&self, bytes_per_second: u32) {
+        self.network.send_modify(|network| network.bytes_per_second = Some(bytes_per_second));
     }
 
     pub fn heal(&self) {
@@ -104,8 +118,8 @@ async fn relay(
     let ((from_client, to_client), (from_server, to_server)) = (client.split(), server.split());
     let mut cuts = network.clone();
     tokio::select! {
-        _ = pump(from_client, to_server, network.clone(), None) => {}
-        _ = pump(from_server, to_client, network.clone(), Some(&counters.budget)) => {}
+        _ = pump(from_client, to_server, network.clone(), None, Some(&counters.choke)) => {}
+        _ = pump(from_server, to_client, network.clone(), Some(&counters.budget), None) => {}
         _ = cuts.wait_for(|now| now.cuts != at_start.cuts) => {}
     }
     counters.open.fetch_sub(1, SeqCst);
@@ -116,11 +130,20 @@ async fn pump(
     mut to: WriteHalf<'_>,
     mut network: watch::Receiver<Network>,
     budget: Option<&AtomicI64>,
+    choke: Option<&AtomicUsize>,
 ) -> Option<()> {
     let mut buffer = vec![0; 64 << 10];
     loop {
         let length = from.read(&mut buffer).await.unwrap_or(0);
-        network.wait_for(|now| !now.stalled).await.ok()?;
+        let rate = network.wait_for(|now| !now.stalled).await.ok()?.bytes_per_second;
+        if let Some(rate) = rate {
+            tokio::time::sleep(Duration::from_secs(length as u64) / rate).await;
+        }
+        let is_choked = |bytes| (1..=length).contains(&bytes).then_some(0);
+        if choke.is_some_and(|choke| choke.fetch_update(SeqCst, SeqCst, is_choked).is_ok()) {
+            to.write_all(&buffer[..length / 2]).await.ok()?;
+            return std::future::pending().await;
+        }
         let left = budget.map_or(0, |budget| budget.fetch_sub(length as i64, SeqCst));
         let last = (1..=length as i64).contains(&left);
         to.write_all(&buffer[..if last { left as usize } else { length }]).await.ok()?;
