@@ -259,6 +259,17 @@ impl<'a> StagedRow<'a> {
         }
         Some(Self { op, key: key?, values: values.get(..values.len() - rows.len())? })
     }
+
+    /// Appends it as a direct row of a table with this many columns.
+    pub fn write_direct(&self, columns: usize, with_exact_key: bool, out: &mut Vec<u8>) -> Option<()> {
+        out.extend(i16::try_from(columns + usize::from(with_exact_key)).ok()?.to_be_bytes());
+        let mut values = self.values;
+        for _ in 0..columns {
+            out.extend_from_slice(take_field(&mut values)?);
+        }
+        out.extend_from_slice(if with_exact_key { self.key } else { &[] });
+        Some(())
+    }
 }
 
 /// Takes the first field, with its length, off `fields`.

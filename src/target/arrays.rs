@@ -1,84 +1,35 @@
-//! Merges changes that are all in memory, without a stage.
-//!
-//! It does what [`super::merge`] does: every changed key is deleted, and then each key's last row is inserted. But the
-//! last rows are picked here and travel as one array for each column, so PostgreSQL neither stores nor sorts them
-//! first, and any number of tables take one round trip. If PostgreSQL refuses a row, all is undone, and the caller
-//! stages the same rows, where the one to blame can be found.
-
-use std::collections::HashMap;
+//! Statements that take staged rows as one array for each column, and so need no COPY and no table to hold them.
 
 use bytes::{BufMut, BytesMut};
-use futures_util::future::{Either, ready};
-use futures_util::{FutureExt, TryStreamExt};
+use futures_util::TryStreamExt;
+use futures_util::future::ready;
 use tokio_postgres::types::{IsNull, Kind, ToSql, Type, to_sql_checked};
 
-use super::stage::Stage;
-use super::{Target, merge};
-use crate::convert::row::{Op, StagedRow, take_field};
+use super::Target;
+use super::stage::{Stage, stored, typed};
+use crate::convert::row::{StagedRow, take_field};
 use crate::convert::value::wire_type;
 use crate::error::{Error, Result};
 use crate::model::ColumnPlan;
 
-/// In one statement. PostgreSQL works on the first while the next is being made.
-const MOST_ROWS: usize = 4000;
-
-/// One table's changes. It has a key, and no row is a reject or lacks a large value.
-pub struct Changes<'a> {
-    pub stage: Stage,
-    /// Staged rows, in the order of the log.
-    pub pieces: Vec<&'a [u8]>,
-}
-
-/// Runs in the caller's transaction. False, with nothing merged, if some row was refused.
-pub async fn merge(target: &Target, tables: &[Changes<'_>]) -> Result<bool> {
-    if tables.is_empty() {
-        return Ok(true);
-    }
-    let silence = tables.iter().map(|table| table.stage.silence_sql()).max().unwrap_or_default();
-    let begin = format!("{} {silence}", merge::BEGIN_ATTEMPT);
-    let begun = send(target.batch_execute(&begin));
-    let mut sent = Vec::new();
-    for Changes { stage, pieces } in tables {
-        let mut rows = last_rows(pieces)?;
-        for rows in rows.chunks(MOST_ROWS) {
-            sent.extend(deletes(stage, rows)?.map(|statement| send(statement.execute(target))));
-        }
-        rows.retain(|row| row.op == Op::Put);
-        for rows in rows.chunks(MOST_ROWS) {
-            sent.push(send(insert(stage, rows)?.execute(target)));
-        }
-    }
-    let ended = send(target.batch_execute(merge::END_ATTEMPT));
-    // After a failure the transaction refuses the rest, and their answers are dropped unread.
-    let answers = async move {
-        begun.await?;
-        for answer in sent {
-            answer.await?;
-        }
-        ended.await
-    };
-    Ok(merge::undo_if_blamed(target, answers.await).await?.is_none())
-}
-
-/// Sends a request now, and returns its answer to wait for. Requests run in the order of their first poll.
-fn send<F: Future>(request: F) -> impl Future<Output = F::Output> {
-    let mut request = Box::pin(request);
-    match request.as_mut().now_or_never() {
-        Some(answer) => Either::Left(ready(answer)),
-        None => Either::Right(request),
-    }
-}
-
 /// Deletes the rows' keys from the table and from the rejects.
-fn deletes(stage: &Stage, rows: &[StagedRow]) -> Result<[Statement; 2]> {
+pub fn deletes(stage: &Stage, rows: &[StagedRow]) -> Result<[Statement; 2]> {
     let keys = arrays(stage, rows, |column| stage.plan.is_in_key(column))?;
     Ok([
-        Statement::over(keys, |keys| stage.delete_sql(keys)),
+        Statement::over(keys, |keys| stage.delete_sql(keys, &not_beyond_the_end(stage))),
         Statement::over(vec![exact_keys(rows)], |keys| stage.forget_rejects_sql(keys)),
     ])
 }
 
-fn insert(stage: &Stage, rows: &[StagedRow]) -> Result<Statement> {
+/// Most new rows come after the greatest key, and this spares each of them a look into the index. A live table of our
+/// own making is sure to have the index that finds that key.
+fn not_beyond_the_end(Stage { plan, .. }: &Stage) -> String {
+    let key = plan.integer_key().filter(|key| key.cast.is_none() && plan.existing.is_none());
+    let test = |key| format!(" AND {} <= (SELECT max({}) FROM {} AS t)", typed(key), stored(key), plan.target.pg());
+    key.map(test).unwrap_or_default()
+}
+
+pub fn insert(stage: &Stage, rows: &[StagedRow]) -> Result<Statement> {
     Ok(Statement::over(arrays(stage, rows, |_| true)?, |rows| stage.insert_sql(&format!("{rows} AS s"))))
 }
 
@@ -103,27 +54,11 @@ fn exact_keys(rows: &[StagedRow]) -> Array {
     Array::new("_key".into(), Type::TEXT_ARRAY, &rows.iter().map(|row| row.key).collect::<Vec<_>>())
 }
 
-/// Each key's last row, in the order in which the keys first came.
-fn last_rows<'a>(pieces: &[&'a [u8]]) -> Result<Vec<StagedRow<'a>>> {
-    let (mut rows, mut places) = (Vec::new(), HashMap::new());
-    for mut rest in pieces.iter().copied() {
-        while !rest.is_empty() {
-            let row = StagedRow::take(&mut rest).filter(|row| row.op != Op::Reject).ok_or_else(malformed)?;
-            let place = *places.entry(row.key).or_insert(rows.len());
-            match rows.get_mut(place) {
-                Some(earlier) => *earlier = row,
-                None => rows.push(row),
-            }
-        }
-    }
-    Ok(rows)
-}
-
-fn malformed() -> Error {
+pub fn malformed() -> Error {
     Error::fatal("a staged row has an unknown shape")
 }
 
-struct Statement {
+pub struct Statement {
     sql: String,
     arrays: Vec<Array>,
 }
@@ -137,7 +72,7 @@ impl Statement {
     }
 
     /// The driver takes the arrays, and so frees them once they are in its message.
-    async fn execute(self, target: &Target) -> Result<(), tokio_postgres::Error> {
+    pub async fn execute(self, target: &Target) -> Result<(), tokio_postgres::Error> {
         let params = self.arrays.into_iter().map(|array| (array.of_type.clone(), array)).map(|(of, array)| (array, of));
         target.query_typed_raw(&self.sql, params).await?.try_for_each(|_| ready(Ok(()))).await
     }

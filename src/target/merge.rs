@@ -13,7 +13,6 @@ use crate::error::{Error, Kind, Result};
 use crate::model::{ColumnPlan, SourceType, pg_literal};
 
 pub(super) const BEGIN_ATTEMPT: &str = "SAVEPOINT attempt;";
-pub(super) const END_ATTEMPT: &str = "RELEASE attempt";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[must_use]
@@ -68,7 +67,7 @@ pub async fn append(target: &Target, stage: &Stage, policy: &Rejects) -> Result<
 
 /// Runs statements under a savepoint. Returns the error if some row was to blame, with the statements undone.
 pub async fn attempt(target: &Target, sql: &str) -> Result<Option<tokio_postgres::Error>> {
-    undo_if_blamed(target, target.batch_execute(&format!("{BEGIN_ATTEMPT} {sql} {END_ATTEMPT}")).await).await
+    undo_if_blamed(target, target.batch_execute(&format!("{BEGIN_ATTEMPT} {sql} RELEASE attempt")).await).await
 }
 
 pub(super) async fn undo_if_blamed(
@@ -79,15 +78,18 @@ pub(super) async fn undo_if_blamed(
     if !super::error::blames_a_row(&failure) {
         return Err(failure.into());
     }
-    target.batch_execute("ROLLBACK TO attempt; RELEASE attempt").await?;
-    Ok(Some(failure))
+    undo(target).await.map(|()| Some(failure))
+}
+
+pub(super) async fn undo(target: &Target) -> Result<()> {
+    Ok(target.batch_execute("ROLLBACK TO attempt; RELEASE attempt").await?)
 }
 
 /// Removes every staged key from the table and from the rejects.
 fn clear_sql(stage: &Stage, has_omissions: bool) -> String {
     let has_omissions = has_omissions && stage.large().next().is_some();
     let (restore, reread) = if has_omissions { (restore_sql(stage), reread_sql(stage)) } else { Default::default() };
-    let (delete, forget) = (stage.delete_sql(&stage.name), stage.forget_rejects_sql(&stage.name));
+    let (delete, forget) = (stage.delete_sql(&stage.name, ""), stage.forget_rejects_sql(&stage.name));
     format!("{} {restore} {delete} {forget} {reread}", stage.silence_sql())
 }
 

@@ -1,6 +1,6 @@
 //! All that speaks to PostgreSQL.
 
-pub mod arrays;
+mod arrays;
 pub mod audit;
 pub mod catalog;
 pub mod compare;
@@ -11,6 +11,7 @@ pub mod digests;
 mod error;
 pub mod facts;
 pub mod handover;
+pub mod in_memory;
 pub mod lease;
 pub mod ledger;
 pub mod merge;

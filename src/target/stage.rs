@@ -108,9 +108,9 @@ impl Stage {
         equal.chain(exact).collect::<Vec<_>>().join(" AND ")
     }
 
-    /// Deletes the target's rows that have the keys of `rows`.
-    pub(super) fn delete_sql(&self, rows: &str) -> String {
-        format!("DELETE FROM {} AS t USING {rows} AS s WHERE {};", self.plan.target.pg(), self.same_row())
+    /// Deletes the target's rows that have the keys of `rows`. `more` is further conditions, each after an AND.
+    pub(super) fn delete_sql(&self, rows: &str, more: &str) -> String {
+        format!("DELETE FROM {} AS t USING {rows} AS s WHERE {}{more};", self.plan.target.pg(), self.same_row())
     }
 
     /// Deletes the rejects that have the keys of `rows`.

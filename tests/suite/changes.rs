@@ -271,6 +271,33 @@ fn a_round_ends_the_same_whether_or_not_it_fits_in_memory() {
 }
 
 #[test]
+fn many_rows_for_a_nearby_target_go_by_copy_and_a_refused_one_is_still_found() {
+    let m = Migration::new(
+        "CREATE TABLE t (at datetime2(7) PRIMARY KEY, n int NOT NULL, twice AS n * 2, body varchar(max));
+         INSERT t (at, n) VALUES ('2020-01-01', 0)",
+    );
+    let _daemon = m.stream();
+    m.target.run(
+        "CREATE TABLE seen (verb text);
+         CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS
+             $$ BEGIN INSERT INTO seen VALUES (split_part(current_query(), ' ', 1)); RETURN NULL; END $$;
+         CREATE TRIGGER note AFTER INSERT ON t EXECUTE FUNCTION note();
+         ALTER TABLE t ENABLE ALWAYS TRIGGER note, ADD CHECK (n <> -7)",
+    );
+    m.source.run(
+        "INSERT t (at, n, body) SELECT DATEADD(second, value, CAST('2020-01-01' AS datetime2(7))), value, 'b'
+         FROM GENERATE_SERIES(1, 20000)",
+    );
+    m.target.wait_for_rows("SELECT verb FROM seen", &["COPY"]);
+    assert_eq!(m.target.value("SELECT count(*), count(body), sum(twice) FROM t"), "20001|20000|400020000");
+
+    m.source.run("UPDATE t SET n = -n, body = 'c'");
+    m.catch_up();
+    assert_eq!(m.target.value("SELECT count(*), min(body), sum(n) FROM t"), "20000|c|-200009993");
+    assert_eq!(m.status()["rejects"], 1);
+}
+
+#[test]
 fn a_row_that_is_refused_costs_the_other_tables_of_its_round_nothing() {
     let schema: String = ["a", "b", "c"]
         .map(|name| format!("CREATE TABLE {name} (id int PRIMARY KEY, v int); INSERT {name} VALUES (1, 0), (2, 0);"))

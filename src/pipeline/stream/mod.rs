@@ -49,6 +49,8 @@ struct Stream<'a> {
     /// Dropped, with the stages, whenever the set of tables or their shape changes.
     reader: Option<Reader>,
     stages: Stages,
+    /// The shortest seen, to the target.
+    round_trip: Duration,
 }
 
 /// Returns once the migration is done.
@@ -79,6 +81,7 @@ impl<'a> Stream<'a> {
             pending_since: HashMap::new(),
             reader: None,
             stages: Stages::default(),
+            round_trip: Duration::MAX,
         })
     }
 

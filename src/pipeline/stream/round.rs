@@ -16,7 +16,7 @@ use crate::model::{Lsn, Position, Problem, TableState};
 use crate::pipeline::feed::Piece;
 use crate::pipeline::{failpoint, lifecycle, setup};
 use crate::source::changes::Guard;
-use crate::target::arrays::{self, Changes};
+use crate::target::in_memory::{self, Changes};
 use crate::target::stage::Stage;
 use crate::target::tables::{self, Tracked};
 use crate::target::{audit, state};
@@ -39,6 +39,7 @@ impl Stream<'_> {
         if !state::begin_advance(&self.target, self.term, self.checkpoint.lsn, &upper).await? {
             return Ok(false);
         }
+        self.round_trip = self.round_trip.min(began.elapsed());
         if failpoint::sabotaged("checkpoint") {
             self.target.batch_execute("COMMIT; BEGIN").await?;
         }
@@ -98,7 +99,7 @@ impl Stream<'_> {
                 plain.push(Changes { stage: Stage::temporary(table), pieces });
             }
         }
-        if arrays::merge(&self.target, &plain).await? {
+        if in_memory::merge(&self.target, &plain, self.round_trip, self.context.config.stall_timeout).await? {
             let merged: HashSet<i32> = plain.iter().map(|changes| changes.stage.table_id).collect();
             kept.retain(|piece| !merged.contains(&piece.table_id));
         }
