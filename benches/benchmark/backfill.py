@@ -99,13 +99,15 @@ def mixed_rows(bench: Bench) -> None:
 
 def keys(bench: Bench) -> None:
     """the same rows under text, GUID, composite, sparse and skewed keys"""
-    rows, times = bench.scaled(ROWS), {}
+    rows, times, from_file = bench.scaled(ROWS), {}, {}
     for name, table in ({"dense": data.mixed("orders", rows)} | data.by_other_keys(rows)).items():
+        from_file[name] = time_file_copy(bench, table)
         with bench.rig([table]) as rig:
-            times[name] = time_copy(rig, [table], f"{name} key")
+            times[name] = time_copy(rig, [table], f"mssql2pg, {name} key")
     dense = times.pop("dense")
     for name, seconds in times.items():
         bench.report.figure(f"{name} key against dense integers", 100 * dense / seconds, "%", 70, 100)
+        bench.report.figure(f"{name} key against COPY with the same key", 100 * from_file[name] / seconds, "%", 42, 60)
 
 
 def ahead_of_pgloader(bench: Bench, tables: Sequence[Table]) -> None:

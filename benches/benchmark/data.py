@@ -38,6 +38,8 @@ class Table:
     key: str = "id"
     # Which of the rows 1 to `rows` should be there, in PostgreSQL's SQL.
     present: str = "true"
+    # Whether rows are inserted out of key order. The simulator then keeps them scattered until an index rebuild.
+    is_scattered: bool = False
 
     def with_column(self, column: Column) -> "Table":
         return replace(self, columns=tuple(column if old.name == column.name else old for old in self.columns))
@@ -51,6 +53,8 @@ class Table:
         source.run(f"CREATE TABLE {self.name} ({columns}, PRIMARY KEY ({self.key}))")
         for first in range(1, self.rows + 1, LOAD_ROWS):
             source.run(self.insert(first, min(first + LOAD_ROWS - 1, self.rows)))
+        if self.is_scattered:
+            source.run(f"ALTER INDEX ALL ON {self.name} REBUILD")
 
     def create_in_target(self) -> str:
         columns = ", ".join(f"{column.name} {column.target_type} NOT NULL" for column in self.columns)
@@ -59,7 +63,8 @@ class Table:
     def expected(self) -> str:
         """The query of its rows, for a session that has run `GUID_FUNCTION`."""
         values = ", ".join(f"({c.postgres or c.tsql})::{c.target_type} AS {c.name}" for c in self.columns)
-        return f"SELECT {values} FROM generate_series(1, {self.rows}::bigint) n WHERE {self.present}"
+        series = f"SELECT n, md5(n::text) AS md5 FROM generate_series(1, {self.rows}::bigint) n WHERE {self.present}"
+        return f"SELECT {values} FROM ({series} OFFSET 0) s"
 
     def digest(self, target: Target, rows: str) -> Row | None:
         """The count, and a sum over every value. Values are cast first, since a peer may choose other types."""
@@ -76,7 +81,7 @@ def check(target: Target, tables: Iterable[Table]) -> None:
     """Fails unless each table holds exactly its rows."""
     target.execute(GUID_FUNCTION)
     for table in tables:
-        formula = replace(table, name="", key="")
+        formula = replace(table, name="", key="", is_scattered=False)
         if formula not in _expected:
             _expected[formula] = table.digest(target, f"({table.expected()})")
         try:
@@ -90,7 +95,7 @@ def check(target: Target, tables: Iterable[Table]) -> None:
 ID = Column("id", "bigint", "bigint", "n")
 CUSTOMER = Column("customer", "int", "integer", "n * 7919 % 100003")
 MD5 = "HASHBYTES('MD5', CAST(n AS varchar(20)))"
-TOKEN = Column("token", "uniqueidentifier", "uuid", f"CAST({MD5} AS uniqueidentifier)", "pg_temp.guid(md5(n::text))")
+TOKEN = Column("token", "uniqueidentifier", "uuid", f"CAST({MD5} AS uniqueidentifier)", "pg_temp.guid(md5)")
 MIXED = (
     ID,
     CUSTOMER,
@@ -126,9 +131,9 @@ def by_other_keys(rows: int) -> dict[str, Table]:
     # The modulus is prime, so no two rows share a key.
     text = Column("id", "varchar(20)", "varchar(20)", "CONCAT('K-', n * 2654435761 % 4294967311)")
     return {
-        "text": table.with_column(text),
-        "GUID": replace(table, key="token"),
-        "composite": replace(table, key="customer, id"),
+        "text": replace(table.with_column(text), is_scattered=True),
+        "GUID": replace(table, key="token", is_scattered=True),
+        "composite": replace(table, key="customer, id", is_scattered=True),
         "sparse": table.with_column(replace(ID, tsql="n * 1000003 + n * n % 999983")),
         "skewed": table.with_column(replace(ID, tsql="CASE n % 100 WHEN 0 THEN n * 1000000000 ELSE n END")),
     }

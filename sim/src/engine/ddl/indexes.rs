@@ -7,6 +7,7 @@ use crate::engine::storage::Row;
 use crate::engine::{Index, Kind, Session, TableRef};
 use crate::error::{Result, SqlError};
 use crate::syntax::ast::{IndexAction, IndexDefinition, IndexForm, IndexRole, Name, Placement};
+use crate::types::Value;
 
 impl Session {
     pub(super) fn add_index(&mut self, draft: &mut Draft, definition: &IndexDefinition) -> Result<()> {
@@ -213,8 +214,12 @@ impl Draft {
 
     pub(super) fn rewrite_rows(&mut self) {
         let rows = std::mem::take(self.rows());
-        let rewrite =
-            |row: Row| if self.table.first_unwritten(&row).is_some() { self.table.rewritten(&row).into() } else { row };
+        // Fresh copies lie in memory in the order of the key, as the pages of a rebuilt index do.
+        let copy = |value: &Value| value.as_bytes().map_or_else(|| value.clone(), Value::binary);
+        let rewrite = |row: Row| match self.table.first_unwritten(&row) {
+            Some(_) => self.table.rewritten(&row).into(),
+            None => row.iter().map(copy).collect(),
+        };
         self.rows = Some(rows.into_iter().map(rewrite).collect());
     }
 

@@ -194,17 +194,16 @@ impl Store {
                 Box::new(entries.filter_map(|(place, key)| Some((place, key, trees.rows.get(key)?))))
             }
         };
-        let (mut last, mut progress, mut seen) = (None, Progress::More, Vec::new());
+        let (mut last, mut progress) = (None, Progress::More);
         for _ in 0..limit {
             let Some((place, key, slot)) = (if backward { found.next_back() } else { found.next() }) else {
-                progress = Progress::End;
-                break;
+                return Progress::End;
             };
             match slot.seen(reader, sight) {
                 Ok(Some(row))
                     if tree == 0 || slot.older.is_empty() || place_of(&self.layouts[tree], row, key) == *place =>
                 {
-                    seen.push((key, row));
+                    out.push(Entry { key: key.clone(), row: row.clone() });
                 }
                 Ok(_) => {}
                 Err(holder) => {
@@ -214,8 +213,6 @@ impl Store {
             }
             last = Some(place);
         }
-        warm(&seen);
-        out.extend(seen.into_iter().map(|(key, row)| Entry { key: key.clone(), row: row.clone() }));
         match last {
             Some(last) if backward => range.high = Some(last.bytes().into()),
             Some(last) => range.low = [last.bytes(), &[0]].concat(),
@@ -328,15 +325,4 @@ fn place_of(layout: &Layout, row: &[Value], key: &Key) -> Key {
     let mut place = layout.encode(row);
     place.extend(key.bytes());
     Key::new(&place)
-}
-
-/// Rows lie in memory in the order of their arrival, not of their keys. These loads overlap their cache misses, which
-/// the atomic counts of the clones would otherwise take one at a time.
-fn warm(rows: &[(&Key, &Row)]) {
-    for (key, row) in rows {
-        std::hint::black_box((key.bytes().first().copied(), Arc::strong_count(row)));
-        for bytes in row.iter().filter_map(Value::as_bytes) {
-            std::hint::black_box(bytes.first().copied());
-        }
-    }
 }
