@@ -28,7 +28,7 @@ def mark(rig: Rig) -> None:
 
 
 def wait_for_marker(daemon: Child, target: Target) -> None:
-    daemon.wait_until(lambda: target.execute("SELECT FROM marker").rowcount)
+    daemon.wait_until(lambda: target.execute("SELECT FROM marker").rowcount, pause=0.025)
 
 
 def catch_up(rig: Rig, target: Target) -> Sample:

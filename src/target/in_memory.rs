@@ -20,8 +20,9 @@ use crate::error::{Kind, Result};
 
 /// In one statement. PostgreSQL works on the first while the next is being made.
 const MOST_ROWS: usize = 4000;
-/// COPY is faster than INSERT by about this much a row, but takes round trips of its own.
+/// COPY is faster than INSERT by about this much a row, but takes longer to set up, and round trips of its own.
 const COPY_SAVES: Duration = Duration::from_nanos(1500);
+const COPY_SETUP: Duration = Duration::from_millis(2);
 const COPY_ROUND_TRIPS: u32 = 3;
 
 /// One table's changes. It has a key, and no row is a reject or lacks a large value.
@@ -101,7 +102,8 @@ fn last_rows<'a>(pieces: &[&'a [u8]]) -> Result<Vec<StagedRow<'a>>> {
 
 /// The COPY that the backfill uses for a table of our own making, if it is the quicker way for this many rows.
 fn copy_sql(stage: &Stage, rows: usize, round_trip: Duration) -> Option<String> {
-    let pays = COPY_SAVES.saturating_mul(rows.try_into().ok()?) > round_trip.saturating_mul(COPY_ROUND_TRIPS);
+    let pays = COPY_SAVES.saturating_mul(rows.try_into().ok()?)
+        > round_trip.saturating_mul(COPY_ROUND_TRIPS).saturating_add(COPY_SETUP);
     let plan = &stage.plan;
     let is_plain = plan.existing.is_none() && plan.constants.is_empty() && plan.lossy_key == stage.exact_key;
     (pays && is_plain).then(|| copy::direct_sql(plan))?

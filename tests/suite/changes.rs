@@ -247,7 +247,7 @@ fn a_connection_cut_inside_a_chunk_never_counts_as_its_end(server: Server) {
 /// A small round is merged from memory and a large one through stages, which are the daemon's only temporary tables.
 #[test]
 fn a_round_ends_the_same_whether_or_not_it_fits_in_memory() {
-    for (rows, stages) in [(10, 0), (1000, 2)] {
+    for (rows, stages) in [(10, 0), (1200, 2)] {
         let m = Migration::new(&format!(
             "CREATE TABLE a (id int PRIMARY KEY, v int); INSERT a VALUES (1, 0), (2, 0);
              CREATE TABLE t (id int PRIMARY KEY, seat int NOT NULL UNIQUE, pad char(6000));

@@ -19,9 +19,9 @@ use crate::source::changes::{self, Guard, Window};
 const FIRST_TRANSACTIONS: i64 = 200;
 const MOST_TRANSACTIONS: i64 = 100_000;
 /// The size that a backlog's rounds are steered to.
-pub const ROUND_BYTES: usize = 4 << 20;
+pub const ROUND_BYTES: usize = 8 << 20;
 /// Enough to read a round whole while the last is merged, so that both servers work at once.
-const AHEAD_BYTES: usize = ROUND_BYTES + ROUND_BYTES / 4;
+const AHEAD_BYTES: usize = ROUND_BYTES + ROUND_BYTES / 8;
 /// Up to this many tables, reading them all costs less than first asking which have changed.
 const FEW_TABLES: usize = 12;
 const SHORTEST_POLL: Duration = Duration::from_millis(10);

@@ -22,7 +22,7 @@ use crate::target::tables::{self, Tracked};
 use crate::target::{audit, state};
 
 /// A round of up to this size is kept in memory. A larger or a slow one goes into stages as it comes.
-const MOST_KEPT_BYTES: usize = 2 * ROUND_BYTES;
+const MOST_KEPT_BYTES: usize = ROUND_BYTES + ROUND_BYTES / 2;
 
 /// A round that has been read to its end.
 struct Received {
