@@ -119,9 +119,9 @@ fn a_standby_is_ready_and_reports_the_leaders_lag() {
     let m = Migration::new(ONE_TABLE);
     let leader = m.stream();
     let standby = m.command("run --state-dir standby").spawn();
-    eventually("the standby to be ready", || standby.get("/readyz").0 == 200);
+    eventually("both to be ready", || [&leader, &standby].iter().all(|daemon| daemon.get("/readyz").0 == 200));
     assert_eq!((leader.metric("leader"), standby.metric("leader")), (1.0, 0.0));
-    assert_eq!((leader.get("/readyz").0, standby.get("/healthz").0, standby.get("/cutover").0), (200, 200, 404));
+    assert_eq!((standby.get("/healthz").0, standby.get("/cutover").0), (200, 404));
     m.source.run("EXEC sys.sp_cdc_stop_job @job_type = N'capture'");
     standby.wait_for_metric("lag_seconds", |lag| lag > 3.0);
     m.source.run("EXEC sys.sp_cdc_start_job @job_type = N'capture'");
