@@ -86,6 +86,12 @@ impl Cast {
         matches!(self.shortcut, Shortcut::Same)
     }
 
+    /// `apply` would return any value that fits the type cast from, as when text is cast to a longer varbinary.
+    pub fn keeps_stored_values(&self) -> bool {
+        let is_roomy = |most| self.from.len().is_some() && self.from.capacity() <= most;
+        self.is_identity() || matches!(self.shortcut, Shortcut::SameIfSized(0, most) if is_roomy(most))
+    }
+
     pub(super) fn borrowing<'a>(&self, value: &'a Value) -> Result<Cow<'a, Value>> {
         if self.is_identity() { Ok(Cow::Borrowed(value)) } else { self.apply(value).map(Cow::Owned) }
     }

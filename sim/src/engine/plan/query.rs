@@ -142,6 +142,14 @@ impl Plan {
 
     fn rows(&self, run: &mut Run, emit: Emit) -> Flow {
         let mut row = Vec::with_capacity(self.fields.len());
+        if let Shape::Select { input, items } = &self.shape
+            && let Some(slot) = Scalar::whole_row(items)
+        {
+            return input.run(run, &mut |run| match run.slots[slot].row.clone().get(..items.len()) {
+                Some(stored) => emit(run, stored),
+                None => Scalar::eval_all(items, run, &mut row).and_then(|()| emit(run, &row)),
+            });
+        }
         let mut project =
             |items: &[Scalar], run: &mut Run| Scalar::eval_all(items, run, &mut row).and_then(|()| emit(run, &row));
         match &self.shape {

@@ -85,6 +85,19 @@ impl Scalar {
         }
     }
 
+    /// The slot whose row already is these items, one for each of its first columns.
+    pub fn whole_row(items: &[Self]) -> Option<usize> {
+        let place = |item: &Self| {
+            let op = match &item.op {
+                Op::Cast(cast) if cast.0.keeps_stored_values() => &cast.1.op,
+                op => op,
+            };
+            if let Op::Column(slot, position) = op { Some((*slot, *position)) } else { None }
+        };
+        let (slot, _) = place(items.first()?)?;
+        items.iter().enumerate().all(|(position, item)| place(item) == Some((slot, position))).then_some(slot)
+    }
+
     pub fn reads(&self, slot: &dyn Fn(usize) -> bool) -> bool {
         match &self.op {
             Op::Constant(_) => false,
