@@ -137,10 +137,20 @@ def verify(bench: Bench) -> None:
     for name, table in (("integer", data.mixed("orders", rows)), ("GUID", data.by_other_keys(rows)["GUID"])):
         with bench.rig([table]) as rig:
             copies, verifications = zip(*bench.repeat(partial(copy_and_verify, rig, table)), strict=True)
+            if table.is_scattered:
+                bench.report.runs(f"verify, {name} key, target rearranged", [verify_rearranged(rig, table)], rows)
         copied = bench.report.runs(f"copy, {name} key", list(copies), rows)
         speeds[name] = 100 * copied / bench.report.runs(f"verify, {name} key", list(verifications), rows)
     for name, speed in speeds.items():
         bench.report.figure(f"speed of verify against the backfill, {name} key", speed, "%", 100)
+
+
+def verify_rearranged(rig: Rig, table: Table) -> Sample:
+    """The worst case: no row of the target lies beside its neighbours in the source any more."""
+    with rig.bench.postgres.session() as target:
+        for (key,) in target.execute(f"SELECT indexname FROM pg_indexes WHERE tablename = '{table.name}'").fetchall():
+            target.execute(f'CLUSTER {table.name} USING "{key}"')
+    return rig.run("verify")
 
 
 def copy_and_verify(rig: Rig, table: Table) -> tuple[Sample, Sample]:

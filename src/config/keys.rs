@@ -44,6 +44,7 @@ pub const KEYS: &[(&str, Setter)] = &[
     ("backfill.max_rows_per_second", |c, v| number(v, 1, MOST).map(|v| c.backfill.max_rows_per_second = Some(v))),
     ("backfill.max_bytes_per_second", |c, v| bytes(v).map(|v| c.backfill.max_bytes_per_second = Some(v))),
     ("backfill.max_connections", |c, v| number(v, 4, 32767).map(|v| c.backfill.max_connections = Some(v))),
+    ("backfill.fast_decoding", |c, v| flag(v).map(|v| c.backfill.fast_decoding = v)),
     ("backfill.replica", |c, v| given(v).map(|v| c.backfill.replica = v)),
     ("backfill.replica_file", |c, v| in_file(v).map(|v| c.backfill.replica = v)),
     ("stream.poll_interval", |c, v| positive_duration(v).map(|v| c.stream.poll_interval = v)),

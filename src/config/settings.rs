@@ -54,6 +54,8 @@ pub struct Backfill {
     pub max_bytes_per_second: Option<u64>,
     /// Caps `workers` so that the daemon holds no more connections to SQL Server than this. At least 4.
     pub max_connections: Option<usize>,
+    /// Whether a table's rows are decoded by `source::rows`, or all left to the driver.
+    pub fast_decoding: bool,
     /// A readable secondary to copy chunks from.
     pub replica: Option<Secret>,
 }
@@ -128,6 +130,7 @@ impl Default for Config {
                 max_rows_per_second: None,
                 max_bytes_per_second: None,
                 max_connections: None,
+                fast_decoding: true,
                 replica: None,
             },
             stream: Stream {

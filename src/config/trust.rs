@@ -1,8 +1,7 @@
 //! Checks a server's certificate as strictly as the connection string asks, for the handshakes that we set up.
 //!
-//! The handshake's signature is checked always, since channel binding rests on it. libpq accepts two things that
-//! rustls does not, and that PostgreSQL's manual tells people to make, so they are accepted here: a self-signed
-//! certificate that is its own root, and a host that is named only in the common name.
+//! libpq accepts two things that rustls does not, and that PostgreSQL's manual tells people to make, so they are accepted
+//! here: a self-signed certificate that is its own root, and a host that is named only in the common name.
 
 use std::sync::Arc;
 
@@ -27,6 +26,8 @@ pub struct Trust {
     pub roots: Option<Vec<CertificateDer<'static>>>,
     pub revoked: Vec<CertificateRevocationListDer<'static>>,
     pub check_name: bool,
+    /// Whether a TLS 1.2 server must prove that it has the certificate's key. Roots and channel binding both rest on that.
+    pub check_signature: bool,
 }
 
 impl Trust {
@@ -46,6 +47,7 @@ impl Trust {
             roots: self.roots.unwrap_or_default(),
             chain,
             check_name: self.check_name,
+            check_signature: self.check_signature,
         };
         let builder = ClientConfig::builder_with_provider(provider).with_protocol_versions(versions);
         let builder = builder.map_err(|error| Error::fatal(error.to_string()))?;
@@ -59,6 +61,7 @@ struct Verifier {
     roots: Vec<CertificateDer<'static>>,
     chain: Option<Arc<WebPkiServerVerifier>>,
     check_name: bool,
+    check_signature: bool,
 }
 
 type Verdict<T> = Result<T, rustls::Error>;
@@ -122,6 +125,9 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Verdict<HandshakeSignatureValid> {
+        if !self.check_signature {
+            return Ok(HandshakeSignatureValid::assertion());
+        }
         let key = contents(certificate)?.subject_public_key_info.subject_public_key;
         let schemes = self.provider.signature_verification_algorithms.mapping.iter();
         let mut algorithms = schemes.filter(|(scheme, _)| *scheme == signed.scheme).flat_map(|(_, all)| *all);
@@ -149,5 +155,32 @@ impl ServerCertVerifier for Verifier {
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         self.provider.signature_verification_algorithms.supported_schemes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rustls::sign::{CertifiedKey, SingleCertAndKey};
+    use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_signature_that_cannot_be_confirmed_passes_only_when_asked() {
+        let [shown, held] = [(); 2].map(|()| rcgen::generate_simple_self_signed(["db".to_owned()]).unwrap());
+        let provider = Arc::new(aws_lc_rs::default_provider());
+        let key = provider.key_provider.load_private_key(held.signing_key.serialize_der().try_into().unwrap()).unwrap();
+        let identity = SingleCertAndKey::from(CertifiedKey::new(vec![shown.cert.der().clone()], key));
+        let server = rustls::ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+        let server =
+            TlsAcceptor::from(Arc::new(server.unwrap().with_no_client_auth().with_cert_resolver(Arc::new(identity))));
+        for check_signature in [true, false] {
+            let trust = Trust { roots: None, revoked: Vec::new(), check_name: false, check_signature };
+            let client =
+                TlsConnector::from(Arc::new(trust.client(&[&rustls::version::TLS12]).unwrap().with_no_client_auth()));
+            let (near, far) = tokio::io::duplex(1 << 16);
+            let (connected, _) = tokio::join!(client.connect("db".try_into().unwrap(), near), server.accept(far));
+            assert_eq!(connected.is_err(), check_signature);
+        }
     }
 }

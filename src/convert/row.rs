@@ -11,6 +11,8 @@ use crate::model::{BadCharacters, Cell, ColumnPlan, Fill, Instance, TablePlan};
 
 /// The fields of a staged row before its values.
 const HEAD_FIELDS: usize = 5;
+/// A field of one byte, with its length.
+const FLAG_BYTES: usize = 5;
 
 /// What a staged row does to its key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -134,6 +136,7 @@ impl RowWriter {
 
     fn put(&mut self, lsn: &[u8], mask: Option<&[u8]>, cells: &[Cell], out: &mut Vec<u8>) {
         let start = out.len();
+        self.tally.rows += 1;
         self.head(lsn, Op::Put, None, out);
         match self.values(cells, out) {
             Ok(repaired) => {
@@ -159,6 +162,7 @@ impl RowWriter {
     /// carries the reason, which tells the merge that it cannot know what to remove.
     fn delete(&mut self, lsn: &[u8], cells: &[Cell], out: &mut Vec<u8>) {
         let start = out.len();
+        self.tally.rows += 1;
         self.head(lsn, Op::Delete, None, out);
         if self.key.is_empty() {
             let Err(bad) = self.values(cells, out) else { return self.no_omissions(out) };
@@ -169,8 +173,7 @@ impl RowWriter {
         self.key_only(cells, out);
     }
 
-    fn head(&mut self, lsn: &[u8], op: Op, why: Option<&[u8]>, out: &mut Vec<u8>) {
-        self.tally.rows += 1;
+    fn head(&self, lsn: &[u8], op: Op, why: Option<&[u8]>, out: &mut Vec<u8>) {
         out.extend(((HEAD_FIELDS + self.columns.len() + self.large.len()) as i16).to_be_bytes());
         field(lsn, out);
         field(&self.tally.rows.to_be_bytes(), out);
@@ -258,6 +261,11 @@ impl<'a> StagedRow<'a> {
             take_field(rows)?;
         }
         Some(Self { op, key: key?, values: values.get(..values.len() - rows.len())? })
+    }
+
+    /// The values alone, as a direct row has them, if the table has this many large columns.
+    pub fn without_flags(&self, large: usize) -> &'a [u8] {
+        &self.values[..self.values.len().saturating_sub(large * FLAG_BYTES)]
     }
 
     /// Appends it as a direct row of a table with this many columns.

@@ -54,9 +54,17 @@ impl Context {
         Ok((Arc::new(Self::new(config, Arc::new(Metrics::new()?), migration)), target))
     }
 
-    /// Every connection is checked, since any of them may reach another database behind the same address.
     pub async fn source(&self) -> Result<Source> {
-        let mut source = Source::connect(&self.config).await?;
+        self.checked(Source::connect(&self.config).await?).await
+    }
+
+    /// A connection for reading whole tables.
+    pub async fn bulk_source(&self) -> Result<Source> {
+        self.checked(Source::connect_bulk(&self.config).await?).await
+    }
+
+    /// Every connection is checked, since any of them may reach another database behind the same address.
+    async fn checked(&self, mut source: Source) -> Result<Source> {
         let found = identity::read(&mut source).await?;
         match self.migration.source.difference(&found) {
             Some(how) => Err(source_changed(&found.database, how)),

@@ -47,9 +47,8 @@ async fn by_key(
 ) -> Result<()> {
     let (stage, policy) = (Stage::temporary(table), &context.migration.settings.rejects);
     target.batch_execute(&(stage.drop_sql() + &stage.create_sql())).await?;
-    let records = chunks::read_keys(source, &table.plan, keys, policy.max_row_bytes).await?;
-    let moved =
-        Transfer { context, target, table: &table.plan, into: Destination::Stage(&stage) }.records(records).await?;
+    let rows = chunks::read_keys(source, &table.plan, keys, policy.max_row_bytes).await?;
+    let moved = Transfer { context, target, table: &table.plan, into: Destination::Stage(&stage) }.rows(rows).await?;
     audit::repaired(target, table.id, &table.plan.source, moved.tally.repaired_characters).await?;
     rejects::forget_keys(target, table.id, keys).await?;
     // Once the exact key is gone, replacing by key would let a row that collided push out the one that it hit.

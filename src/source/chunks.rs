@@ -6,7 +6,8 @@
 
 use tiberius::ToSql;
 
-use super::records::{Record, Records, in_table, select_list};
+use super::records::{Record, in_table, select_list};
+use super::rows::Rows;
 use super::{Param, RowExt, Source, select};
 use crate::convert::row::write_key;
 use crate::error::Result;
@@ -98,25 +99,15 @@ fn key_text(table: &TablePlan, record: &Record) -> Result<String> {
     Ok(String::from_utf8_lossy(&key).into_owned())
 }
 
-pub async fn read<'a>(
-    source: &'a mut Source,
-    table: &TablePlan,
-    range: KeyRange<'_>,
-    limit: i64,
-) -> Result<Records<'a>> {
+pub async fn read<'a>(source: &'a mut Source, table: &TablePlan, range: KeyRange<'_>, limit: i64) -> Result<Rows<'a>> {
     let mut filter = Filter::new(table);
     filter.range(range)?;
     let sql = select_all(table, limit) + &filter.clause(" AND ");
-    Ok(Records(source.stream(&sql, &filter.bound()).await?))
+    Rows::query(source, sql, filter.params).await
 }
 
 /// The rows that have these keys now. At most 100 keys, which keeps within the server's 2,100 parameters.
-pub async fn read_keys<'a>(
-    source: &'a mut Source,
-    table: &TablePlan,
-    keys: &[String],
-    limit: i64,
-) -> Result<Records<'a>> {
+pub async fn read_keys<'a>(source: &'a mut Source, table: &TablePlan, keys: &[String], limit: i64) -> Result<Rows<'a>> {
     let mut filter = Filter::new(table);
     for key in keys {
         let values = filter.bind(key)?;
@@ -125,9 +116,10 @@ pub async fn read_keys<'a>(
         filter.terms.push(term);
     }
     let sql = select_all(table, limit) + &filter.clause(" OR ");
-    Ok(Records(source.stream(&sql, &filter.bound()).await?))
+    Rows::query(source, sql, filter.params).await
 }
 
+/// With an ORDER BY the answer would have a token before its rows, which leaves them all to the driver.
 fn select_all(table: &TablePlan, limit: i64) -> String {
     format!("SELECT {} FROM {} AS t", select_list(table, limit, None, in_table), table.source.tsql())
 }

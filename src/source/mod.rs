@@ -11,10 +11,13 @@ pub mod facts;
 pub mod fence;
 pub mod identity;
 pub mod locks;
+mod packet;
 pub mod prepare;
 pub mod records;
+pub mod rows;
 pub mod select;
 mod session;
 pub mod watch;
+mod wire;
 
 pub use session::{Client, Param, RowExt, Source};

@@ -6,7 +6,7 @@
 
 use serde_json::Value;
 use tiberius::ColumnData;
-use tiberius::time::{DateTime2, Time};
+use tiberius::time::DateTime2;
 
 use super::Param;
 use crate::convert::value::TICKS_PER_SECOND;
@@ -82,17 +82,9 @@ pub fn cell<'a>(data: &'a ColumnData<'_>) -> Result<Cell<'a>> {
         ColumnData::Guid(value) => value.map(|value| Cell::Guid(*value.as_bytes())),
         ColumnData::Binary(value) => value.as_deref().map(Cell::Bytes),
         ColumnData::Date(value) => value.map(|date| Cell::Date { days: date.days() }),
-        ColumnData::Time(value) => value.map(|time| Cell::Time { ticks: ticks(time) }),
-        ColumnData::SmallDateTime(value) => value.map(|value| Cell::DateTime {
-            days: DAY_1900 + u32::from(value.days()),
-            // Despite its name, this counts minutes.
-            ticks: u64::from(value.seconds_fragments()) * 60 * TICKS_PER_SECOND,
-        }),
-        ColumnData::DateTime(value) => value.map(|value| Cell::DateTime {
-            days: DAY_1900.wrapping_add_signed(value.days()),
-            // Three-hundredths of a second, to the nearest millisecond.
-            ticks: (u64::from(value.seconds_fragments()) * 10 + 1) / 3 * (TICKS_PER_SECOND / 1000),
-        }),
+        ColumnData::Time(value) => value.map(|time| Cell::Time { ticks: ticks(time.increments(), time.scale()) }),
+        ColumnData::SmallDateTime(value) => value.map(|value| smalldatetime(value.days(), value.seconds_fragments())),
+        ColumnData::DateTime(value) => value.map(|value| datetime(value.days(), value.seconds_fragments())),
         ColumnData::DateTime2(value) => value.map(parts).map(|(days, ticks)| Cell::DateTime { days, ticks }),
         ColumnData::DateTimeOffset(value) => value.map(|value| {
             let (days, ticks) = parts(value.datetime2());
@@ -107,12 +99,22 @@ pub fn cell<'a>(data: &'a ColumnData<'_>) -> Result<Cell<'a>> {
     Ok(cell.unwrap_or(Cell::Null))
 }
 
-fn ticks(time: Time) -> u64 {
-    time.increments().saturating_mul(10_u64.pow(7_u32.saturating_sub(time.scale().into())))
+pub(super) fn smalldatetime(days: u16, minutes: u16) -> Cell<'static> {
+    Cell::DateTime { days: DAY_1900 + u32::from(days), ticks: u64::from(minutes) * 60 * TICKS_PER_SECOND }
+}
+
+/// Its time is in three-hundredths of a second, and is taken to the nearest millisecond.
+pub(super) fn datetime(days: i32, fragments: u32) -> Cell<'static> {
+    let milliseconds = (u64::from(fragments) * 10 + 1) / 3;
+    Cell::DateTime { days: DAY_1900.wrapping_add_signed(days), ticks: milliseconds * (TICKS_PER_SECOND / 1000) }
+}
+
+pub(super) fn ticks(increments: u64, scale: u8) -> u64 {
+    increments.saturating_mul(10_u64.pow(7_u32.saturating_sub(scale.into())))
 }
 
 fn parts(value: DateTime2) -> (u32, u64) {
-    (value.date().days(), ticks(value.time()))
+    (value.date().days(), ticks(value.time().increments(), value.time().scale()))
 }
 
 /// Turns a parameter from [`key_params`] into the column's type and collation. Strings take the greatest length,

@@ -1,23 +1,29 @@
 //! One connection to SQL Server, and typed access to its answers.
 
-use tiberius::{ColumnData, FromSql, QueryStream, Row, ToSql};
-use tokio::io::{BufReader, DuplexStream};
-use tokio::net::TcpStream;
-use tokio_util::compat::Compat;
-use tokio_util::either::Either;
+use std::time::Duration;
 
+use tiberius::{ColumnData, FromSql, QueryStream, Row, ToSql};
+use tokio_util::compat::Compat;
+
+use super::wire::Wire;
 use crate::error::{Error, Result};
 use crate::model::Lsn;
 
-/// Over a socket, or over the pipe to the relay that carries a Windows login's connection.
-pub type Client = tiberius::Client<Compat<Either<BufReader<TcpStream>, DuplexStream>>>;
+pub type Client = tiberius::Client<Compat<Wire>>;
 
 /// Dropping a query's future does not stop the server, so after any error or cancellation, drop the `Source` too.
 pub struct Source {
     pub(super) client: Client,
+    /// On a bulk connection, the driver's wire, which carries no TLS of the driver's, and how long it may be silent.
+    pub(super) bulk: Option<(Wire, Duration)>,
 }
 
 impl Source {
+    /// Whether a table's rows are decoded in the driver's place.
+    pub fn is_bulk(&self) -> bool {
+        self.bulk.is_some()
+    }
+
     /// Runs a batch without parameters. Transactions and `SET` options outlive it, as they would not a `query`.
     pub async fn batch(&mut self, sql: &str) -> Result<Vec<Vec<Row>>> {
         Ok(self.client.simple_query(sql).await?.into_results().await?)

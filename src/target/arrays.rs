@@ -2,7 +2,7 @@
 
 use bytes::{BufMut, BytesMut};
 use futures_util::TryStreamExt;
-use futures_util::future::ready;
+use tokio_postgres::Row;
 use tokio_postgres::types::{IsNull, Kind, ToSql, Type, to_sql_checked};
 
 use super::Target;
@@ -14,11 +14,15 @@ use crate::model::ColumnPlan;
 
 /// Deletes the rows' keys from the table and from the rejects.
 pub fn deletes(stage: &Stage, rows: &[StagedRow]) -> Result<[Statement; 2]> {
-    let keys = arrays(stage, rows, |column| stage.plan.is_in_key(column))?;
     Ok([
-        Statement::over(keys, |keys| stage.delete_sql(keys, &not_beyond_the_end(stage))),
+        over_keys(stage, rows, |keys| stage.delete_sql(keys, &not_beyond_the_end(stage)))?,
         Statement::over(vec![exact_keys(rows)], |keys| stage.forget_rejects_sql(keys)),
     ])
+}
+
+/// `sql` is given a query that yields the rows' keys.
+pub fn over_keys(stage: &Stage, rows: &[StagedRow], sql: impl FnOnce(&str) -> String) -> Result<Statement> {
+    Ok(Statement::over(arrays(stage, rows, |column| stage.plan.is_in_key(column))?, sql))
 }
 
 /// Most new rows come after the greatest key, and this spares each of them a look into the index. A live table of our
@@ -37,12 +41,17 @@ pub fn insert(stage: &Stage, rows: &[StagedRow]) -> Result<Statement> {
 fn arrays(stage: &Stage, rows: &[StagedRow], is_wanted: impl Fn(&ColumnPlan) -> bool) -> Result<Vec<Array>> {
     let mut arrays = Vec::from_iter(stage.exact_key.then(|| exact_keys(rows)));
     let (mut unread, mut fields): (Vec<&[u8]>, _) = (rows.iter().map(|row| row.values).collect(), Vec::new());
+    let mut wanted = stage.plan.carried().filter(|column| is_wanted(column)).count();
     for column in stage.plan.carried() {
+        if wanted == 0 {
+            break;
+        }
         fields.clear();
         for values in &mut unread {
             fields.push(take_field(values).ok_or_else(malformed)?);
         }
         if is_wanted(column) {
+            wanted -= 1;
             let of_type = array_type(wire_type(column.source_type))?;
             arrays.push(Array::new(format!("c{}", column.column_id), of_type, &fields));
         }
@@ -72,9 +81,9 @@ impl Statement {
     }
 
     /// The driver takes the arrays, and so frees them once they are in its message.
-    pub async fn execute(self, target: &Target) -> Result<(), tokio_postgres::Error> {
+    pub async fn execute(self, target: &Target) -> Result<Vec<Row>, tokio_postgres::Error> {
         let params = self.arrays.into_iter().map(|array| (array.of_type.clone(), array)).map(|(of, array)| (array, of));
-        target.query_typed_raw(&self.sql, params).await?.try_for_each(|_| ready(Ok(()))).await
+        target.query_typed_raw(&self.sql, params).await?.try_collect().await
     }
 }
 

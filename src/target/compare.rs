@@ -49,6 +49,13 @@ impl Comparison {
         columns.chain(self.stage.exact_key.then(|| "_key".to_owned())).collect::<Vec<_>>().join(", ")
     }
 
+    /// Takes keys that the scan has seen, their columns in the order of the table's.
+    pub(super) fn copy_seen_sql(&self) -> String {
+        let plan = &self.stage.plan;
+        let columns = plan.carried().filter(|c| plan.is_in_key(c)).map(|column| format!("c{}", column.column_id));
+        format!("COPY {} ({}) FROM STDIN (FORMAT binary)", self.seen, columns.collect::<Vec<_>>().join(", "))
+    }
+
     pub async fn begin(&self, target: &Target, table: &Tracked, since: Lsn) -> Result<()> {
         let (suspects, seen) = (&self.suspects.name, &self.seen);
         let mut sql = format!("{} CREATE UNLOGGED TABLE {suspects} {};", self.end_sql(), self.stage.layout());
@@ -130,8 +137,12 @@ impl Comparison {
     }
 
     /// Finds the differences between the stage's end state and the target as this transaction sees it.
+    /// `verdict` comes with the target's count of rows.
     pub async fn judge(&self, target: &Target, verdict: &mut TableVerdict) -> Result<()> {
-        let sql = if self.stage.is_keyless() { self.keyless_sql() } else { self.keyed_sql() };
+        let sql = match self.stage.is_keyless() {
+            true => self.keyless_sql(),
+            false => self.keyed_sql(self.may_have_unseen(target, verdict.target_rows).await?),
+        };
         self.run(target, &format!("DROP TABLE IF EXISTS {FOUND}; {sql}")).await?;
         let sum = |kind| format!("coalesce(sum(_times) FILTER (WHERE _kind = '{kind}'), 0)::bigint");
         let sql = format!("SELECT {}, {}, {} FROM {FOUND}", sum("missing"), sum("extra"), sum("different"));
@@ -150,7 +161,24 @@ impl Comparison {
         Ok(())
     }
 
-    fn keyed_sql(&self) -> String {
+    /// Whether the target may have a row that is neither in the stage nor among the keys that the scan saw. Each
+    /// scanned row that is not in the stage has matched a row of its own, so if the counts agree there is no other.
+    async fn may_have_unseen(&self, target: &Target, target_rows: i64) -> Result<bool> {
+        let Self { stage: Stage { name, plan, .. }, seen, .. } = self;
+        // After a cast, or under a collation that someone else chose, two keys may have matched one row.
+        if !self.lists_keys() || !digests::is_verbatim(plan) || plan.existing.is_some() {
+            return Ok(self.lists_keys());
+        }
+        let (table, same_row, key) = (plan.target.pg(), self.stage.same_row(), self.key_list());
+        let sql = format!(
+            "SELECT {target_rows} - (SELECT count(*) FROM {table} AS t WHERE EXISTS (SELECT FROM {name} AS s WHERE {same_row})) \
+             <> (SELECT count(*) FROM {seen}) - (SELECT count(*) FROM {seen} WHERE ({key}) IN (SELECT {key} FROM {name})) \
+             - (SELECT count(*) FROM {name} WHERE _lsn = '' AND num_nulls({key}) > 0)"
+        );
+        Ok(target.query_typed_one(&sql, &[]).await?.try_get(0)?)
+    }
+
+    fn keyed_sql(&self, may_have_unseen: bool) -> String {
         let Stage { plan, table_id, .. } = &self.stage;
         let (table, net, same_row) = (plan.target.pg(), self.stage.net(), self.stage.same_row());
         let named = |(name, test): (String, String)| format!("CASE WHEN {test} THEN {} END", pg_literal(&name));
@@ -183,7 +211,7 @@ impl Comparison {
             staged(&format!(" AND s._op <> {DELETE}"))
         );
         let unseen = format!("NOT EXISTS (SELECT FROM {} AS s WHERE {same_row}) AND NOT {}", self.seen, staged(""));
-        let unseen = if self.lists_keys() { extra(unseen) } else { String::new() };
+        let unseen = if may_have_unseen { extra(unseen) } else { String::new() };
         format!("{} {wrong} {} {unseen}", merge::recall_sql(&self.stage), extra(deleted))
     }
 

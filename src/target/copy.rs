@@ -3,8 +3,9 @@
 use std::pin::Pin;
 use std::time::Duration;
 
-use bytes::Bytes;
-use futures_util::SinkExt;
+use bytes::{Buf, Bytes};
+use futures_util::future::ready;
+use futures_util::{SinkExt, Stream, TryStreamExt};
 pub use tokio_postgres::Statement;
 use tokio_postgres::{CopyInSink, ToStatement};
 
@@ -12,7 +13,7 @@ use super::Target;
 use crate::error::{Error, Kind, Result};
 use crate::model::{EXACT_KEY_COLUMN, TablePlan, pg_ident};
 
-pub(super) const HEADER: &[u8] = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0";
+const HEADER: &[u8] = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0";
 const TRAILER: &[u8] = b"\xff\xff";
 
 /// How many bytes of rows to gather before sending them.
@@ -24,6 +25,16 @@ pub fn direct_sql(table: &TablePlan) -> Option<String> {
     let mut names: Vec<String> = names.collect::<Option<_>>()?;
     names.extend(table.lossy_key.then(|| pg_ident(EXACT_KEY_COLUMN)));
     Some(format!("COPY {} ({}) FROM STDIN (FORMAT binary)", table.target.pg(), names.join(", ")))
+}
+
+/// The fields of each row of a query, as a binary COPY has them. PostgreSQL sends a message for each row.
+pub(super) async fn read(target: &Target, query: &str) -> Result<impl Stream<Item = Result<Bytes>> + use<>> {
+    let fields = |mut message: Bytes| {
+        let start = if message.starts_with(HEADER) { HEADER.len() } else { 0 } + size_of::<i16>();
+        message.advance(start.min(message.len()));
+        ready(Ok(Some(message).filter(|fields| !fields.is_empty())))
+    };
+    Ok(target.copy_out(&format!("COPY ({query}) TO STDOUT (FORMAT binary)")).await?.err_into().try_filter_map(fields))
 }
 
 /// A COPY in progress. Dropping it fails the COPY, so a short read can never look like a whole one.

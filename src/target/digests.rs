@@ -3,27 +3,34 @@
 //! PostgreSQL sends a stored row in the very bytes that would be sent to store it, so a source row whose bytes hash
 //! alike needs no staging and no join. The hash has a random key. Any other row is only a suspect, judged in SQL.
 
-use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Mutex;
 
+use foldhash::{HashMap, HashMapExt};
 use futures_util::TryStreamExt;
 
-use super::Target;
-use super::copy::HEADER;
 use super::ledger::Chunk;
 use super::stage::{DELETE, Stage, stored};
+use super::{Target, copy};
 use crate::error::Result;
 use crate::model::{ColumnPlan, TablePlan};
 
 /// However many rows the target has in a range, no more than this are held in memory.
 const MOST_ROWS: usize = 200_000;
 
-/// The key by which a table can be compared range by range: a lone integer, which both servers are sure to order
-/// alike, in a table whose values are stored as they are sent.
+/// Whether a table's rows are stored just as they are sent, and so can be compared byte for byte.
+pub fn is_verbatim(table: &TablePlan) -> bool {
+    table.constants.is_empty() && table.carried().all(|column| column.cast.is_none()) && !table.lossy_key
+}
+
+/// The select list that gives such a row back.
+pub(super) fn stored_values(table: &TablePlan) -> String {
+    table.carried().map(stored).collect::<Vec<_>>().join(", ")
+}
+
+/// The key by which such a table can be compared range by range: a lone integer, which both servers order alike.
 pub fn ranged_key(table: &TablePlan) -> Option<&ColumnPlan> {
-    let is_direct = table.constants.is_empty() && table.carried().all(|column| column.cast.is_none());
-    table.integer_key().filter(|_| is_direct && !table.lossy_key)
+    table.integer_key().filter(|_| is_verbatim(table))
 }
 
 /// The target's rows in one range that no source row has been set against yet.
@@ -41,15 +48,13 @@ impl Digests {
             Some(format!(" AND {column} {sign} {number}"))
         };
         let range: String = [end(">", &chunk.low), end("<=", &chunk.high)].into_iter().flatten().collect();
-        let values = suspects.plan.carried().map(stored).collect::<Vec<_>>().join(", ");
+        let values = stored_values(&suspects.plan);
         let query = format!("SELECT {column}::bigint, {values} FROM {table} AS t WHERE true{range} ORDER BY {column}");
-        let copy = format!("COPY ({query} LIMIT {MOST_ROWS}) TO STDOUT (FORMAT binary)");
-        let mut messages = std::pin::pin!(target.copy_out(&copy).await?);
+        let mut found = std::pin::pin!(copy::read(target, &format!("{query} LIMIT {MOST_ROWS}")).await?);
         let (hasher, mut rows, mut last) = (RandomState::new(), HashMap::new(), 0);
-        // One message for each row: its field count, the key's length, the key, and then the values.
-        while let Some(message) = messages.try_next().await? {
-            let row = message.strip_prefix(HEADER).unwrap_or(&message);
-            if let Some((key, values)) = row.get(6..).and_then(<[u8]>::split_first_chunk) {
+        // The key's length, the key, and then the values.
+        while let Some(fields) = found.try_next().await? {
+            if let Some((key, values)) = fields.get(4..).and_then(<[u8]>::split_first_chunk) {
                 last = i64::from_be_bytes(*key);
                 rows.insert(last, hasher.hash_one(values));
             }

@@ -19,6 +19,7 @@ pub mod multiset;
 pub mod overview;
 pub mod rejects;
 pub mod reshape;
+pub mod sieve;
 pub mod stage;
 pub mod state;
 pub mod tables;

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::Target;
 use crate::error::Result;
 
-const SETTINGS: [(&str, &str); 7] = [
+const SETTINGS: [(&str, &str); 8] = [
     // A statement stops soon after its process has gone, and so frees its locks.
     ("client_connection_check_interval", "200ms"),
     // Triggers that someone adds to a table do not fire for rows that they fired for on the source.
@@ -14,6 +14,8 @@ const SETTINGS: [(&str, &str); 7] = [
     ("deadlock_timeout", "50ms"),
     // A stage has no statistics; at the default, a few hundred keys are enough to scan the whole table.
     ("random_page_cost", "1.1"),
+    // Without statistics, too, a short statement can look worth compiling, which takes longer than running it.
+    ("jit", "off"),
     // A round is staged and sorted in memory.
     ("temp_buffers", "64MB"),
     ("work_mem", "32MB"),

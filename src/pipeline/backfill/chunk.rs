@@ -6,12 +6,14 @@ use crate::model::{Cell, Follow, Lsn, TablePlan};
 use crate::pipeline::context::Context;
 use crate::source::chunks::{self, KeyRange};
 use crate::source::fence::Fences;
-use crate::source::records::Records;
+use crate::source::rows::Rows;
 use crate::source::{Source, facts, locks};
 use crate::target::Target;
+use crate::target::compare::Comparison;
 use crate::target::copy::{Copy, PIECE};
 use crate::target::digests::Digests;
 use crate::target::ledger::{Chunk, Ledger};
+use crate::target::sieve::Sieve;
 use crate::target::stage::Stage;
 use crate::target::tables::{self, Tracked};
 
@@ -63,6 +65,30 @@ pub enum Destination<'a> {
     Stage(&'a Stage),
     /// Into a stage, unless the target is known to have the very same row.
     Unmatched(&'a Stage, &'a Digests),
+    /// Into the comparison's stage, unless the very same row is found near its neighbours.
+    Sieve(&'a Comparison),
+}
+
+/// What takes the pieces on their way to a [`Destination`].
+enum Sink<'a> {
+    Copy(Copy),
+    Sieve(Sieve<'a>),
+}
+
+impl Sink<'_> {
+    async fn send(&mut self, piece: Vec<u8>) -> Result<()> {
+        match self {
+            Self::Copy(copy) => copy.send(piece).await,
+            Self::Sieve(sieve) => sieve.send(piece).await,
+        }
+    }
+
+    async fn finish(self) -> Result<()> {
+        match self {
+            Self::Copy(copy) => copy.finish().await,
+            Self::Sieve(sieve) => sieve.finish().await,
+        }
+    }
 }
 
 pub struct Moved {
@@ -90,30 +116,31 @@ impl Transfer<'_> {
     }
 
     pub async fn range(&self, source: &mut Source, range: KeyRange<'_>) -> Result<Moved> {
-        self.records(chunks::read(source, self.table, range, self.context.limits().max_row_bytes).await?).await
+        self.rows(chunks::read(source, self.table, range, self.context.limits().max_row_bytes).await?).await
     }
 
-    pub async fn records(&self, mut records: Records<'_>) -> Result<Moved> {
-        let statement = match self.into {
-            Destination::Table(statement) => statement.to_owned(),
-            Destination::Stage(stage) | Destination::Unmatched(stage, _) => stage.copy_sql(),
+    pub async fn rows(&self, mut rows: Rows<'_>) -> Result<Moved> {
+        let (target, stall) = (self.target, self.context.config.stall_timeout);
+        let mut sink = match self.into {
+            Destination::Table(statement) => Sink::Copy(Copy::start(target, statement, stall).await?),
+            Destination::Stage(stage) | Destination::Unmatched(stage, _) => {
+                Sink::Copy(Copy::start(target, &stage.copy_sql(), stall).await?)
+            }
+            Destination::Sieve(comparison) => Sink::Sieve(Sieve::new(target, comparison, stall)),
         };
-        let mut copy = Copy::start(self.target, &statement, self.context.config.stall_timeout).await?;
         let mut writer = RowWriter::new(self.table, None, self.context.limits());
         let (mut piece, mut bytes) = (Vec::new(), 0);
-        while let Some(record) = records.next().await? {
-            let size = self.write(&mut writer, &record.cells()?, &mut piece)?;
-            drop(record);
+        while let Some(size) = rows.next(|cells| self.write(&mut writer, cells, &mut piece)).await?.transpose()? {
             bytes += size as u64;
             if let Some(delay) = self.context.throttle.delay(size) {
                 tokio::time::sleep(delay).await;
             }
             if piece.len() >= PIECE {
-                copy.send(std::mem::replace(&mut piece, Vec::with_capacity(PIECE + PIECE / 8))).await?;
+                sink.send(std::mem::replace(&mut piece, Vec::with_capacity(PIECE + PIECE / 8))).await?;
             }
         }
-        copy.send(piece).await?;
-        copy.finish().await?;
+        sink.send(piece).await?;
+        sink.finish().await?;
         Ok(Moved { tally: writer.tally, bytes, exact: None })
     }
 
@@ -123,7 +150,7 @@ impl Transfer<'_> {
         match self.into {
             Destination::Table(_) if writer.direct(cells, piece) => {}
             Destination::Table(_) => return Err(Error::new(Kind::Data, "a row cannot be stored as it is")),
-            Destination::Stage(_) => writer.staged(cells, piece),
+            Destination::Stage(_) | Destination::Sieve(_) => writer.staged(cells, piece),
             Destination::Unmatched(_, stored) => {
                 let is_good = writer.direct(cells, piece);
                 let is_same = writer.integer_key(cells).is_some_and(|key| stored.matches(key, &piece[start..]));
@@ -146,7 +173,7 @@ impl Transfer<'_> {
     async fn exactly(&self, source: &mut Source) -> Result<Moved> {
         let (name, abilities) = (&self.table.source, facts::abilities(source).await?);
         let mut fences = Fences::new(&abilities, false)?;
-        let mut reader = self.context.source().await?;
+        let mut reader = self.context.bulk_source().await?;
         if abilities.snapshot_isolation {
             locks::hold_still(source, name).await?;
             fences.place(&mut reader).await?;

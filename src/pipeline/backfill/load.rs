@@ -81,7 +81,7 @@ impl<'a> Loader<'a> {
                 self.replica_reached = Lsn::ZERO;
                 Source::connect_replica(config).await?
             }
-            None => self.context.source().await?,
+            None => self.context.bulk_source().await?,
         };
         if from_replica && self.replica_reached < table.copied_from {
             check_replica(&mut source, table.copied_from).await?;

@@ -90,9 +90,9 @@ impl Judge<'_> {
         comparison.stage_suspects(&self.target).await?;
         let changes =
             self.stage_changes(table, comparison, Window { after: exact.unwrap_or(subject.since), upper }).await?;
+        verdict.target_rows = handover::count_rows(&self.target, &table.plan.target).await?;
         comparison.judge(&self.target, verdict).await?;
         (verdict.rejected, verdict.discarded) = rejects::counts(&self.target, table.id).await?;
-        verdict.target_rows = handover::count_rows(&self.target, &table.plan.target).await?;
         let absent = verdict.missing + verdict.rejected + verdict.discarded;
         if changes > 0 {
             // A scan of a moving table counts no single moment, so the count follows from the rows compared.

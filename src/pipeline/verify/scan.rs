@@ -22,7 +22,7 @@ pub async fn chunks(context: Arc<Context>, table_ids: Arc<[i32]>) -> Result<()> 
 }
 
 async fn scan(context: &Context, table_ids: &[i32], progressed: impl Fn()) -> Result<()> {
-    let (mut source, target) = (context.source().await?, &context.target().await?);
+    let (mut source, target) = (context.bulk_source().await?, &context.target().await?);
     let mut news = context.work.subscribe();
     loop {
         news.mark_unchanged();
@@ -65,7 +65,9 @@ async fn compare(
         return stored.keep_rest(target, suspects, key).await.map(|()| moved);
     }
     target.batch_execute(&stage.create_sql()).await?;
-    let moved = transfer(Destination::Stage(stage)).chunk(source, chunk).await?;
+    let into =
+        if digests::is_verbatim(&table.plan) { Destination::Sieve(&comparison) } else { Destination::Stage(stage) };
+    let moved = transfer(into).chunk(source, chunk).await?;
     comparison.sift(target).await?;
     target.batch_execute(&stage.drop_sql()).await?;
     Ok(moved)

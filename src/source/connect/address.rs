@@ -9,7 +9,7 @@ use crate::config::url::{host_and_port, unknown_setting};
 use crate::config::values::{Parsed, choice, flag, number};
 use crate::error::{Error, Result};
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Address {
     pub host: String,
     pub port: Option<u16>,

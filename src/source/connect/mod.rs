@@ -3,7 +3,7 @@
 mod address;
 mod ntlm;
 mod syntax;
-mod windows;
+mod tunnel;
 
 use std::time::Duration;
 
@@ -13,10 +13,11 @@ use tiberius::{AuthMethod, EncryptionLevel, SqlBrowser};
 use tokio::io::BufReader;
 use tokio::net::TcpStream;
 use tokio_util::compat::TokioAsyncWriteCompatExt;
-use tokio_util::either::Either;
 
 use self::address::Address;
 use self::ntlm::Account;
+use self::tunnel::Tunnel;
+use super::wire::Wire;
 use super::{Client, Source};
 use crate::config::{Config, Secret, text};
 use crate::error::{Error, Kind, Result};
@@ -28,23 +29,47 @@ const READ_BYTES: usize = 64 << 10;
 
 /// A listener may route to a gateway, which routes once more. More than that is a loop.
 const MOST_REDIRECTS: usize = 2;
+/// Under TLS, which the server may insist on, a packet must fit one record. This is the most that it grants then.
+const PACKET_BYTES: u32 = 16_192;
 
 impl Source {
     pub async fn connect(config: &Config) -> Result<Self> {
-        Self::open(config, read_address(config.source.as_ref(), "source")?).await
+        Self::open(config, read_address(config.source.as_ref(), "source")?, false).await
     }
 
-    /// Connects with read-only intent, which a readable secondary may insist on and a listener routes by.
+    /// A connection on which `rows` can read tables in the driver's place.
+    pub async fn connect_bulk(config: &Config) -> Result<Self> {
+        Self::open_bulk(config, read_address(config.source.as_ref(), "source")?).await
+    }
+
+    /// A bulk connection with read-only intent, which a readable secondary may insist on and a listener routes by.
     pub async fn connect_replica(config: &Config) -> Result<Self> {
         let address = read_address(config.backfill.replica.as_ref(), "backfill.replica")?;
-        Self::open(config, Address { read_only: true, ..address }).await
+        Self::open_bulk(config, Address { read_only: true, ..address }).await
     }
 
-    async fn open(config: &Config, address: Address) -> Result<Self> {
-        let login = Login::new(config, &address)?;
+    /// Our handshake has met fewer servers than the driver's, so where it fails the driver has its turn. If that
+    /// connects, ours has another, as the server may only have been away.
+    async fn open_bulk(config: &Config, address: Address) -> Result<Self> {
+        let is_bulk = config.backfill.fast_decoding;
+        match Self::open(config, address.clone(), is_bulk).await {
+            Err(error) if is_bulk && error.kind != Kind::Login => {
+                let plain = Self::open(config, address.clone(), false).await?;
+                Ok(Self::open(config, address, true).await.unwrap_or_else(|error| {
+                    tracing::warn!(%error, "only the driver could connect, so it decodes every row, which is slower");
+                    plain
+                }))
+            }
+            opened => opened,
+        }
+    }
+
+    async fn open(config: &Config, address: Address, is_bulk: bool) -> Result<Self> {
+        let login = Login::new(config, &address, is_bulk)?;
         let (place, limit) = (address.place(), address.timeout.unwrap_or(CONNECT_TIMEOUT));
         let attempt = Box::pin(async {
-            let mut source = Self { client: follow_redirects(login, address).await? };
+            let (client, wire) = follow_redirects(login, address).await?;
+            let mut source = Self { client, bulk: is_bulk.then_some((wire, config.stall_timeout)) };
             source.batch(include_str!("../../../sql/source/session.sql")).await?;
             Ok(source)
         });
@@ -70,15 +95,15 @@ enum Credentials {
 
 struct Login {
     driver: tiberius::Config,
-    /// With a Windows login, the driver is told of no credentials and no TLS.
-    windows: Option<windows::Login>,
+    /// With one, the driver is told of no TLS, and of no Windows account.
+    tunnel: Option<Tunnel>,
 }
 
 impl Login {
-    fn new(config: &Config, address: &Address) -> Result<Self> {
+    fn new(config: &Config, address: &Address, is_bulk: bool) -> Result<Self> {
         let mut driver = tiberius::Config::new();
         driver.application_name("mssql2pg");
-        driver.packet_size(32767);
+        driver.packet_size(PACKET_BYTES);
         driver.readonly(address.read_only);
         driver.handshake_timeout(None);
         driver.command_timeout(Some(config.stall_timeout));
@@ -93,34 +118,40 @@ impl Login {
             || encryption == EncryptionLevel::Strict
             || (encryption == EncryptionLevel::Required && !address.trust_certificate);
         let private_roots = verify.then(|| private.unwrap_or_default());
-        match credentials(config, address)? {
+        let account = match credentials(config, address)? {
+            Credentials::Windows(account) => Some(account),
             Credentials::Driver(method) => {
                 driver.authentication(method);
-                driver.encryption(encryption);
-                match private_roots {
-                    Some(roots) => roots.iter().for_each(|root| driver.trust_cert_ca_bundle(root.to_vec())),
-                    None => driver.trust_cert(),
-                }
-                Ok(Self { driver, windows: None })
+                None
             }
-            Credentials::Windows(account) => {
-                driver.encryption(EncryptionLevel::NotSupported);
-                Ok(Self { driver, windows: Some(windows::Login::new(account, encryption, private_roots)?) })
-            }
+        };
+        if is_bulk || account.is_some() {
+            driver.encryption(EncryptionLevel::NotSupported);
+            return Ok(Self { driver, tunnel: Some(Tunnel::new(account, encryption, private_roots)?) });
         }
+        driver.encryption(encryption);
+        match private_roots {
+            Some(roots) => roots.iter().for_each(|root| driver.trust_cert_ca_bundle(root.to_vec())),
+            None => driver.trust_cert(),
+        }
+        Ok(Self { driver, tunnel: None })
     }
 
-    async fn present(&self, socket: TcpStream, server_name: &str, certified_name: &str) -> Result<Client, Tds> {
+    async fn present(&self, socket: TcpStream, server_name: &str, certified_name: &str) -> Result<(Client, Wire), Tds> {
         let mut driver = self.driver.clone();
         driver.host(server_name);
         driver.hostname_in_certificate(certified_name);
-        let Some(windows) = &self.windows else {
-            let socket = BufReader::with_capacity(READ_BYTES, socket);
-            return Client::connect(driver, Either::Left(socket).compat_write()).await;
+        let socket = BufReader::with_capacity(READ_BYTES, socket);
+        let Some(tunnel) = &self.tunnel else {
+            let wire = Wire::new(Box::new(socket));
+            return Ok((Client::connect(driver, wire.clone().compat_write()).await?, wire));
         };
-        let (near, far) = tokio::io::duplex(windows::RELAY_BYTES);
-        let client = Client::connect(driver, Either::Right(near).compat_write());
-        Ok(tokio::try_join!(windows.mediate(far, socket, certified_name), client)?.1)
+        let (near, far) = tokio::io::duplex(READ_BYTES);
+        let wire = Wire::new(Box::new(near));
+        let client = Client::connect(driver, wire.clone().compat_write());
+        let (server, client) = tokio::try_join!(tunnel.log_in(far, socket, certified_name), client)?;
+        wire.give(server, Vec::new());
+        Ok((client, wire))
     }
 }
 
@@ -154,7 +185,7 @@ fn credentials(config: &Config, address: &Address) -> Result<Credentials> {
 }
 
 /// Azure's gateway and read-only routing both answer a login with the address of another server.
-async fn follow_redirects(login: Login, mut address: Address) -> Result<Client> {
+async fn follow_redirects(login: Login, mut address: Address) -> Result<(Client, Wire)> {
     let mut server_name = address.host.clone();
     for _ in 0..=MOST_REDIRECTS {
         // JDBC strings for Azure name a wildcard here, which the host itself matches.
@@ -205,6 +236,9 @@ fn explain(error: Tds) -> Error {
         Tds::Io { kind: std::io::ErrorKind::NotFound, message } => Error::fatal(message).with_help(TRUST),
         Tds::Protocol(message) if message.contains("encryption level") => {
             Error::fatal("the server does not offer TLS").with_help(PLAIN)
+        }
+        Tds::Protocol(message) if message == tunnel::TLS_REQUIRED => {
+            Error::fatal(message).with_help("take encrypt=disable out of the address")
         }
         Tds::Io { message, .. } => Error::new(Kind::Connection, message),
         other => other.into(),

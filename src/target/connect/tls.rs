@@ -61,7 +61,7 @@ pub fn connector(parameters: &Parameters, mode: Mode) -> Result<MakeRustlsConnec
     let revoked = if roots.is_some() { revocation_lists(parameters)? } else { Vec::new() };
     let newest = [&rustls::version::TLS13];
     let only_newest = parameters.get("ssl_min_protocol_version") == Some("TLSv1.3");
-    let trust = Trust { roots, revoked, check_name: mode == Mode::VerifyFull };
+    let trust = Trust { roots, revoked, check_name: mode == Mode::VerifyFull, check_signature: true };
     let builder = trust.client(if only_newest { &newest } else { rustls::ALL_VERSIONS })?;
     let mut config = match parameters.file("sslcert", ".postgresql/postgresql.crt").filter(|_| mode != Mode::Disable) {
         Some(path) => builder.with_client_cert_resolver(Arc::new(identity(parameters, &path)?)),

@@ -5,7 +5,7 @@ use std::net::{TcpListener, UdpSocket};
 
 use mssql2pg::config::{Config, Secret};
 use mssql2pg::error::{Error, Kind};
-use mssql2pg::source::RowExt;
+use mssql2pg::source::{RowExt, Source as Connection};
 use tempfile::TempDir;
 
 use super::ONE_TABLE;
@@ -15,13 +15,22 @@ use crate::support::*;
 const SA: &str = "User ID=sa;Password=Sim-pass1";
 const WINDOWS: &str = r"User ID=CORP\ada;Password=Sim-pass1";
 
+async fn echo(source: Result<Connection, Error>) -> Result<(), Error> {
+    let long = "x".repeat(100_000);
+    assert_eq!(source?.row("SELECT @P1 AS echo", &[&long]).await?.text("echo")?, long);
+    Ok(())
+}
+
+/// Both with the driver's handshake and with that of a bulk connection, which must fare alike.
 fn log_in_with(config: Config, address: &str) -> Result<(), Error> {
     block_on(async {
         let config = Config { source: Some(Secret::Given(address.into())), ..config };
-        let mut source = mssql2pg::source::Source::connect(&config).await?;
-        let long = "x".repeat(100_000);
-        assert_eq!(source.row("SELECT @P1 AS echo", &[&long]).await?.text("echo")?, long);
-        Ok(())
+        let plain = echo(Connection::connect(&config).await).await;
+        let bulk = Connection::connect_bulk(&config).await;
+        assert!(bulk.as_ref().map_or(true, Connection::is_bulk), "{address} fell back on the driver's handshake");
+        let kind = |outcome: &Result<(), Error>| outcome.as_ref().err().map(|error| error.kind);
+        assert_eq!(kind(&echo(bulk).await), kind(&plain), "{address}");
+        plain
     })
 }
 
@@ -111,6 +120,35 @@ fn an_entra_token_logs_in_through_the_gateways_redirect() {
     log_in_with(with(&token), &address).unwrap();
     assert_eq!(log_in_with(with("expired"), &address).unwrap_err().kind, Kind::Login);
     assert!(log_in(&address).unwrap_err().help().unwrap().contains("source_token_file"));
+}
+
+#[test]
+fn where_the_server_insists_on_tls_all_is_encrypted_or_no_login_is_sent() {
+    let simulator = Simulator::start(&["--encryption", "forced"]);
+    log_in(&format!("{};{SA};Encrypt=False", server(&simulator))).unwrap();
+    let error = log_in(&format!("{};{WINDOWS};Encrypt=disable", server(&simulator))).unwrap_err();
+    assert!(error.kind == Kind::Fatal && error.help().unwrap().contains("encrypt=disable"), "{error:?}");
+}
+
+#[test]
+fn a_host_that_is_no_valid_name_passes_only_where_no_certificate_is_checked() {
+    let simulator = Simulator::start(&[]);
+    let address = format!("{};{SA};HostNameInCertificate=not a name", server(&simulator));
+    log_in(&format!("{address};TrustServerCertificate=yes")).unwrap();
+    assert_eq!(log_in(&address).unwrap_err().kind, Kind::Fatal);
+}
+
+#[test]
+fn a_bulk_connection_is_left_to_the_driver_only_if_its_own_handshake_fails_again() {
+    let source = Source::fresh();
+    let proxy = Proxy::to(source.address);
+    let config = Config { source: Some(Secret::Given(source.url_via(proxy.address))), ..Config::default() };
+    for fails_again in [false, true] {
+        proxy.refuse_some(&[true, false, fails_again]);
+        let connected = block_on(Connection::connect_bulk(&config));
+        assert_eq!(connected.as_ref().unwrap().is_bulk(), !fails_again);
+        block_on(echo(connected)).unwrap();
+    }
 }
 
 #[test]

@@ -1,8 +1,9 @@
 //! A TCP proxy on loopback that plays a bad network between the product and a test's own server.
 
+use std::collections::VecDeque;
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -30,6 +31,8 @@ struct Counters {
     budget: AtomicI64,
     /// If not zero, the first connection to send this many bytes in one go passes nothing more to the server.
     choke: AtomicUsize,
+    /// For each of the coming connections, whether to close it at once.
+    refusals: Mutex<VecDeque<bool>>,
 }
 
 pub struct Proxy {
@@ -75,6 +78,10 @@ impl Proxy {
         self.cut();
     }
 
+    pub fn refuse_some(&self, refusals: &[bool]) {
+        self.counters.refusals.lock().unwrap().extend(refusals);
+    }
+
     /// Keeps connections open but passes nothing on, not even a close, until `heal`.
     pub fn stall(&self) {
         self.network.send_modify(|network| network.stalled = true);
@@ -109,7 +116,7 @@ async fn relay(
     counters: Arc<Counters>,
 ) {
     let at_start = *network.borrow();
-    if at_start.refusing {
+    if at_start.refusing || counters.refusals.lock().unwrap().pop_front() == Some(true) {
         return;
     }
     let Ok(mut server) = TcpStream::connect(upstream).await else { return };

@@ -43,6 +43,26 @@ fn a_rowversion_follows_each_update() {
 }
 
 #[test]
+fn the_driver_alone_and_the_fast_decoder_each_vouch_for_what_the_other_copied() {
+    for (copy_fast, verify_fast) in [(true, false), (false, true)] {
+        let m = Migration::new(
+            "CREATE TABLE t (id bigint PRIMARY KEY, a tinyint, b money, c real, d datetime, e datetimeoffset(3),
+                 f uniqueidentifier, g nvarchar(9), h varchar(max), i hierarchyid, j sql_variant, k rowversion);
+             INSERT t (id) VALUES (0);
+             INSERT t (id, a, b, c, d, e, f, g, h, i, j)
+             SELECT value, value, -value * 1.0001, value, GETDATE(), SYSDATETIMEOFFSET(), NEWID(), N'é',
+                 REPLICATE(CAST('x' AS varchar(max)), value * 500), '/1/', value FROM GENERATE_SERIES(1, 99);",
+        );
+        for (command, is_fast) in [("copy", copy_fast), ("verify", verify_fast)] {
+            let run =
+                m.command(command).set("backfill.fast_decoding", is_fast).set("log_level", "debug").run().success();
+            assert_eq!(run.stderr.contains("decoded in the driver's place rows=100"), is_fast, "{}", run.stderr);
+        }
+        m.assert_equal();
+    }
+}
+
+#[test]
 fn a_temporal_table_arrives_with_its_hidden_columns_and_its_history() {
     let m = Migration::new(
         "CREATE TABLE prices (

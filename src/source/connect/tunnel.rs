@@ -1,52 +1,59 @@
-//! Logs in with a Windows account, on the driver's behalf.
+//! Sets up TLS, and a Windows login, on the driver's behalf.
 //!
-//! Outside Windows, tiberius has NTLM only through the `sspi` crate, which pins pre-release versions of cryptography
-//! crates and so cannot be built beside a current tokio-postgres. Here the driver logs in over a pipe, with no
-//! credentials and no TLS. Its two messages are amended on their way to the server ([MS-TDS] 2.2.6.4 and 2.2.6.5), the
-//! challenge is answered, and from the server's verdict onward bytes are relayed unchanged.
+//! The driver logs in over a pipe, believing that there is no TLS, and its two messages are amended on their way to the
+//! server ([MS-TDS] 2.2.6.4 and 2.2.6.5). Two things need this. `rows` must see answers in the clear. And outside
+//! Windows, tiberius has NTLM only through the `sspi` crate, which pins pre-release versions of cryptography crates and
+//! so cannot be built beside a current tokio-postgres.
 
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use rustls::ClientConnection;
 use rustls::pki_types::{CertificateDer, ServerName};
 use tiberius::EncryptionLevel;
 use tiberius::error::Error as Tds;
-use tokio::io::{self, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, DuplexStream};
+use tokio::io::{self, AsyncRead, AsyncWrite, AsyncWriteExt, BufReader, DuplexStream};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
-use tokio_util::either::Either;
 
 use super::ntlm::{self, Account};
 use crate::config::Trust;
 use crate::error::Result;
+use crate::source::packet::{self, REPLY};
+use crate::source::wire::Stream;
 
-pub const RELAY_BYTES: usize = 64 << 10;
+type Socket = BufReader<TcpStream>;
 
-const REPLY: u8 = 0x04;
+pub const TLS_REQUIRED: &str = "the server requires TLS";
+const MOST_MESSAGE_BYTES: usize = 64 << 10;
+
 const LOGIN7: u8 = 0x10;
 const SSPI: u8 = 0x11;
 const PRELOGIN: u8 = 0x12;
 const SSPI_TOKEN: u8 = 0xED;
+const ENCRYPT_OFF: u8 = 0;
 const ENCRYPT_ON: u8 = 1;
 const ENCRYPT_NOT_SUPPORTED: u8 = 2;
 const ENCRYPT_REQUIRED: u8 = 3;
 
-pub struct Login {
-    account: Account,
+pub struct Tunnel {
+    /// Without one, the credentials are the driver's.
+    account: Option<Account>,
     encryption: EncryptionLevel,
     tls: Arc<rustls::ClientConfig>,
 }
 
-impl Login {
+impl Tunnel {
     /// Without `private_roots`, even an empty list of them, the certificate is not checked.
     pub fn new(
-        account: Account,
+        account: Option<Account>,
         encryption: EncryptionLevel,
         private_roots: Option<Vec<CertificateDer<'static>>>,
     ) -> Result<Self> {
         let roots = private_roots.map(|private| [private, rustls_native_certs::load_native_certs().certs].concat());
-        let trust = Trust { check_name: roots.is_some(), roots, revoked: Vec::new() };
+        // The certificate that an older SQL Server makes for itself has a key too short for rustls to check anything by.
+        let trust = Trust { check_name: roots.is_some(), check_signature: roots.is_some(), roots, revoked: Vec::new() };
         // TLS 1.3 came with TDS 8, which is what `strict` asks for.
         let (strict, older) = (encryption == EncryptionLevel::Strict, [&rustls::version::TLS12]);
         let mut tls = trust.client(if strict { rustls::ALL_VERSIONS } else { &older })?.with_no_client_auth();
@@ -54,42 +61,59 @@ impl Login {
         Ok(Self { account, encryption, tls: Arc::new(tls) })
     }
 
-    pub async fn mediate(&self, mut driver: DuplexStream, mut socket: TcpStream, name: &str) -> Result<(), Tds> {
-        let name = ServerName::try_from(name.to_owned()).map_err(|error| Tds::Tls(error.to_string()))?;
-        let mut server = match self.encryption {
+    /// Passes the server's verdict to the driver, and returns the stream on which the session goes on.
+    pub async fn log_in(&self, mut driver: DuplexStream, mut socket: Socket, name: &str) -> Result<Stream, Tds> {
+        // No certificate has this other name, so a host that is not a valid name passes only where none is checked.
+        let name = ServerName::try_from(name.to_owned()).unwrap_or_else(|_| Ipv4Addr::UNSPECIFIED.into());
+        // With a Windows account, `encrypt=false` encrypts the whole session, and not the login alone.
+        let is_off = self.encryption == EncryptionLevel::Off && self.account.is_none();
+        let mut server: Stream = match self.encryption {
             EncryptionLevel::NotSupported => {
-                prelogin(&mut driver, &mut socket, ENCRYPT_NOT_SUPPORTED).await?;
-                Either::Left(socket)
+                if let ENCRYPT_ON | ENCRYPT_REQUIRED = prelogin(&mut driver, &mut socket, ENCRYPT_NOT_SUPPORTED).await?
+                {
+                    return Err(Tds::Protocol(TLS_REQUIRED.into()));
+                }
+                Box::new(self.present(&mut driver, socket).await?)
             }
             EncryptionLevel::Strict => {
                 let mut server = TlsConnector::from(self.tls.clone()).connect(name, socket).await.map_err(tls_or_io)?;
                 prelogin(&mut driver, &mut server, ENCRYPT_NOT_SUPPORTED).await?;
-                Either::Right(server)
+                Box::new(self.present(&mut driver, server).await?)
             }
-            // `encrypt=false` encrypts the whole session here, not the login alone.
-            _ => match prelogin(&mut driver, &mut socket, ENCRYPT_ON).await? {
-                ENCRYPT_ON | ENCRYPT_REQUIRED => Either::Right(self.handshake_in_packets(socket, name).await?),
-                _ => return Err(Tds::Protocol("the server declined the encryption level".into())),
-            },
+            _ => {
+                let answer = prelogin(&mut driver, &mut socket, if is_off { ENCRYPT_OFF } else { ENCRYPT_ON }).await?;
+                let is_login_only = is_off && answer == ENCRYPT_OFF;
+                if !is_login_only && !matches!(answer, ENCRYPT_ON | ENCRYPT_REQUIRED) {
+                    return Err(Tds::Protocol("the server declined the encryption level".into()));
+                }
+                let server = self.present(&mut driver, self.handshake_in_packets(socket, name).await?).await?;
+                if is_login_only { Box::new(server.into_inner().0) } else { Box::new(server) }
+            }
         };
-        send(&mut server, LOGIN7, &with_sspi(receive(&mut driver).await?, &ntlm::negotiate())?).await?;
-        let reply = receive(&mut server).await?;
-        if let [SSPI_TOKEN, _, _, challenge @ ..] = reply.as_slice() {
-            let answer = self.account.authenticate(challenge).ok_or_else(|| malformed("NTLM challenge"))?;
+        let mut reply = receive(&mut server).await?;
+        if let (Some(account), [SSPI_TOKEN, _, _, challenge @ ..]) = (&self.account, reply.as_slice()) {
+            let answer = account.authenticate(challenge).ok_or_else(|| malformed("NTLM challenge"))?;
             send(&mut server, SSPI, &answer).await?;
-        } else {
-            send(&mut driver, REPLY, &reply).await?;
+            reply = receive(&mut server).await?;
         }
-        tokio::spawn(relay(driver, server));
-        Ok(())
+        send(&mut driver, REPLY, &reply).await?;
+        Ok(server)
+    }
+
+    /// Sends the driver's LOGIN7.
+    async fn present<S: AsyncWrite + Unpin>(&self, driver: &mut DuplexStream, mut server: S) -> Result<S, Tds> {
+        let login = receive(driver).await?;
+        let login = if self.account.is_some() { with_sspi(login, &ntlm::negotiate())? } else { login };
+        send(&mut server, LOGIN7, &login).await?;
+        Ok(server)
     }
 
     /// Before TDS 8, the handshake travels inside PRELOGIN packets, and only what follows it is bare TLS.
     async fn handshake_in_packets(
         &self,
-        mut socket: TcpStream,
+        mut socket: Socket,
         name: ServerName<'static>,
-    ) -> Result<TlsStream<TcpStream>, Tds> {
+    ) -> Result<TlsStream<Socket>, Tds> {
         let mut tls = ClientConnection::new(self.tls.clone(), name.clone())?;
         loop {
             let mut flight = Vec::new();
@@ -102,22 +126,13 @@ impl Login {
                     .connect_with(name, socket, |fresh| *fresh = tls)
                     .await?);
             }
-            let (records, _) = packet(&mut socket).await?;
+            let mut records = Vec::new();
+            packet::read(&mut socket, &mut records).await?;
             let mut records = records.as_slice();
             while !records.is_empty() && tls.read_tls(&mut records)? > 0 {
                 tls.process_new_packets()?;
             }
         }
-    }
-}
-
-/// Ends when either side does, which closes the other.
-async fn relay(driver: DuplexStream, server: impl AsyncRead + AsyncWrite) {
-    let ((mut from_driver, mut to_driver), (from_server, mut to_server)) = (io::split(driver), io::split(server));
-    let mut from_server = BufReader::with_capacity(RELAY_BYTES, from_server);
-    tokio::select! {
-        _ = io::copy(&mut from_driver, &mut to_server) => {}
-        _ = io::copy_buf(&mut from_server, &mut to_driver) => {}
     }
 }
 
@@ -155,30 +170,17 @@ fn with_sspi(mut login: Vec<u8>, token: &[u8]) -> Result<Vec<u8>, Tds> {
 }
 
 async fn send(stream: &mut (impl AsyncWrite + Unpin), kind: u8, message: &[u8]) -> io::Result<()> {
-    let mut parts = message.chunks(4096 - 8).peekable();
-    while let Some(part) = parts.next() {
-        let [high, low] = (part.len() as u16 + 8).to_be_bytes();
-        stream.write_all(&[&[kind, parts.peek().is_none().into(), high, low, 0, 0, 1, 0], part].concat()).await?;
+    for packet in packet::frame(kind, message, true).chunks(packet::FIRST_SIZE) {
+        stream.write_all(packet).await?;
+        stream.flush().await?;
     }
-    stream.flush().await
-}
-
-/// One packet's contents, and whether it ends its message.
-async fn packet(stream: &mut (impl AsyncRead + Unpin)) -> Result<(Vec<u8>, bool), Tds> {
-    let mut header = [0; 8];
-    stream.read_exact(&mut header).await?;
-    let length = u16::from_be_bytes([header[2], header[3]]).checked_sub(8).ok_or_else(|| malformed("packet"))?;
-    let mut contents = vec![0; length.into()];
-    stream.read_exact(&mut contents).await?;
-    Ok((contents, header[1] & 1 == 1))
+    Ok(())
 }
 
 async fn receive(stream: &mut (impl AsyncRead + Unpin)) -> Result<Vec<u8>, Tds> {
     let mut message = Vec::new();
-    while message.len() < RELAY_BYTES {
-        let (contents, is_last) = packet(stream).await?;
-        message.extend(contents);
-        if is_last {
+    while message.len() < MOST_MESSAGE_BYTES {
+        if packet::read(stream, &mut message).await? {
             return Ok(message);
         }
     }

@@ -1,5 +1,7 @@
 //! `verify` finds every difference while the source is being written to, and nothing else.
 
+mod any_key;
+
 use serde_json::{Value, json};
 
 use crate::support::*;

@@ -1,0 +1,32 @@
+//! TDS packets, into which every message is cut ([MS-TDS] 2.2.3).
+
+use tokio::io::{self, AsyncRead, AsyncReadExt};
+
+pub const REPLY: u8 = 0x04;
+
+const HEADER_BYTES: u16 = 8;
+/// What either side accepts until the login has agreed on a size.
+pub const FIRST_SIZE: usize = 4096;
+
+/// Cuts bytes into packets. Unless `is_whole`, more of their message is to follow.
+pub fn frame(kind: u8, bytes: &[u8], is_whole: bool) -> Vec<u8> {
+    let (mut parts, mut packets) = (bytes.chunks(FIRST_SIZE - usize::from(HEADER_BYTES)).peekable(), Vec::new());
+    while let Some(part) = parts.next() {
+        let [high, low] = (part.len() as u16 + HEADER_BYTES).to_be_bytes();
+        packets.extend([kind, (is_whole && parts.peek().is_none()).into(), high, low, 0, 0, 1, 0]);
+        packets.extend_from_slice(part);
+    }
+    packets
+}
+
+/// Appends one packet's contents, and returns whether it ends its message.
+pub async fn read(stream: &mut (impl AsyncRead + Unpin), into: &mut Vec<u8>) -> io::Result<bool> {
+    let mut header = [0; HEADER_BYTES as usize];
+    stream.read_exact(&mut header).await?;
+    let length = u16::from_be_bytes([header[2], header[3]]).checked_sub(HEADER_BYTES);
+    let length = length.ok_or_else(|| io::Error::other("a packet is shorter than its header"))?;
+    let start = into.len();
+    into.resize(start + usize::from(length), 0);
+    stream.read_exact(&mut into[start..]).await?;
+    Ok(header[1] & 1 == 1)
+}

@@ -1,0 +1,43 @@
+//! A place in bytes that may end at any point.
+
+use std::ops::Range;
+
+/// Why a token was not read.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Stop {
+    /// The rest of it has yet to arrive.
+    Short,
+    /// It is for the driver to read.
+    Foreign,
+}
+
+pub struct Cursor<'a> {
+    pub bytes: &'a [u8],
+    pub at: usize,
+}
+
+impl Cursor<'_> {
+    /// Returns where the skipped bytes are.
+    #[inline]
+    pub fn skip(&mut self, length: usize) -> Result<Range<usize>, Stop> {
+        let end = self.at.checked_add(length).filter(|end| *end <= self.bytes.len()).ok_or(Stop::Short)?;
+        Ok(std::mem::replace(&mut self.at, end)..end)
+    }
+
+    #[inline]
+    pub fn array<const N: usize>(&mut self) -> Result<[u8; N], Stop> {
+        let array = self.bytes.get(self.at..).and_then(<[u8]>::first_chunk).ok_or(Stop::Short)?;
+        self.at += N;
+        Ok(*array)
+    }
+
+    pub fn byte(&mut self) -> Result<u8, Stop> {
+        self.array().map(|[byte]| byte)
+    }
+
+    /// An unsigned number of up to four bytes, the lowest first.
+    #[inline]
+    pub fn length<const N: usize>(&mut self) -> Result<usize, Stop> {
+        Ok(self.array::<N>()?.iter().rev().fold(0, |number, byte| number << 8 | usize::from(*byte)))
+    }
+}

@@ -1,0 +1,128 @@
+//! Finds the values of ROW and NBCROW tokens where they lie in the bytes received ([MS-TDS] 2.2.7.15 and 2.2.7.20).
+
+use std::ops::Range;
+
+use super::column::{Column, Framing};
+use super::cursor::{Cursor, Stop};
+use crate::model::Cell;
+
+const COLMETADATA: u8 = 0x81;
+const ROW: u8 = 0xD1;
+/// A row that begins with a bit for each column, and leaves out those that are NULL.
+const NBCROW: u8 = 0xD2;
+
+const NO_METADATA: usize = 0xFFFF;
+const NULL_LENGTH: usize = 0xFFFF;
+const NULL_TOTAL: u64 = u64::MAX;
+const UNKNOWN_TOTAL: u64 = u64::MAX - 1;
+
+/// The memory of a row larger than this is given back at once.
+const KEPT_BYTES: usize = 1 << 20;
+
+#[derive(Default)]
+pub struct Decoder {
+    bytes: Vec<u8>,
+    /// The token in hand. All before it is done with.
+    token: Range<usize>,
+    columns: Vec<Column>,
+    /// Where each value of the row in hand lies, unless it is NULL. A chunked value still has its lengths.
+    values: Vec<Option<Range<usize>>>,
+}
+
+impl Decoder {
+    /// Where to append what arrives. Only what is unread is still there.
+    pub fn buffer(&mut self) -> &mut Vec<u8> {
+        self.bytes.drain(..self.token.end);
+        self.token = 0..0;
+        &mut self.bytes
+    }
+
+    /// The token in hand as it was received, until [`Self::read`] has had it.
+    pub fn token(&self) -> &[u8] {
+        &self.bytes[self.token.clone()]
+    }
+
+    /// Takes in hand the token that describes the rows.
+    pub fn next_columns(&mut self) -> Result<(), Stop> {
+        let mut cursor = Cursor { bytes: &self.bytes, at: self.token.end };
+        let count = if cursor.byte()? == COLMETADATA { cursor.length::<2>()? } else { NO_METADATA };
+        if count == NO_METADATA {
+            return Err(Stop::Foreign);
+        }
+        self.columns = (0..count).map(|_| Column::read(&mut cursor)).collect::<Result<_, _>>()?;
+        self.token = self.token.end..cursor.at;
+        Ok(())
+    }
+
+    /// Takes a row in hand.
+    pub fn next_row(&mut self) -> Result<(), Stop> {
+        let mut cursor = Cursor { bytes: &self.bytes, at: self.token.end };
+        let nulls = match cursor.byte()? {
+            ROW => &[][..],
+            NBCROW => &self.bytes[cursor.skip(self.columns.len().div_ceil(8))?],
+            _ => return Err(Stop::Foreign),
+        };
+        self.values.clear();
+        for (index, column) in self.columns.iter().enumerate() {
+            let is_null = nulls.get(index / 8).is_some_and(|bits| bits >> (index % 8) & 1 == 1);
+            self.values.push(if is_null { None } else { skip_value(&mut cursor, column.framing)? });
+        }
+        self.token = self.token.end..cursor.at;
+        Ok(())
+    }
+
+    /// Shows the row in hand to `visit`, once. `None` if some value is not of its column's type.
+    pub fn read<T>(&mut self, visit: impl FnOnce(&[Cell]) -> T) -> Option<T> {
+        for (column, value) in self.columns.iter().zip(&mut self.values) {
+            if let (Framing::Chunks, Some(value)) = (column.framing, value) {
+                value.end = value.start + join_chunks(&mut self.bytes[value.clone()]).ok()?;
+            }
+        }
+        let mut cells = Vec::with_capacity(self.columns.len());
+        for (column, value) in self.columns.iter().zip(self.values.drain(..)) {
+            cells.push(value.map_or(Some(Cell::Null), |value| column.cell(&self.bytes[value]))?);
+        }
+        let visited = visit(&cells);
+        if self.token.len() > KEPT_BYTES {
+            self.buffer().shrink_to(KEPT_BYTES);
+        }
+        Some(visited)
+    }
+}
+
+#[inline]
+fn skip_value(cursor: &mut Cursor, framing: Framing) -> Result<Option<Range<usize>>, Stop> {
+    let length = match framing {
+        Framing::Fixed(length) => Some(length),
+        Framing::OneByte => Some(cursor.length::<1>()?).filter(|length| *length != 0),
+        Framing::TwoBytes => Some(cursor.length::<2>()?).filter(|length| *length != NULL_LENGTH),
+        Framing::Chunks => return skip_chunks(cursor),
+    };
+    length.map(|length| cursor.skip(length)).transpose()
+}
+
+/// A total, then chunks that each have their length before them, down to an empty one ([MS-TDS] 2.2.5.2.3).
+fn skip_chunks(cursor: &mut Cursor) -> Result<Option<Range<usize>>, Stop> {
+    let total = u64::from_le_bytes(cursor.array()?);
+    if total == NULL_TOTAL {
+        return Ok(None);
+    }
+    let (start, mut sum) = (cursor.at, 0);
+    while let length @ 1.. = cursor.length::<4>()? {
+        sum += cursor.skip(length)?.len() as u64;
+    }
+    if total == sum || total == UNKNOWN_TOTAL { Ok(Some(start..cursor.at)) } else { Err(Stop::Foreign) }
+}
+
+/// Moves the chunks together at the start, so that a large value is never held twice. Returns their length.
+fn join_chunks(chunks: &mut [u8]) -> Result<usize, Stop> {
+    let (mut at, mut joined) = (0, 0);
+    loop {
+        let mut cursor = Cursor { bytes: chunks, at };
+        let length @ 1.. = cursor.length::<4>()? else { return Ok(joined) };
+        let chunk = cursor.skip(length)?;
+        at = chunk.end;
+        chunks.copy_within(chunk, joined);
+        joined += length;
+    }
+}

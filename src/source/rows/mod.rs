@@ -1,0 +1,79 @@
+//! The rows of a table, decoded where they were received.
+//!
+//! The driver awaits and allocates each value, which costs as much as PostgreSQL spends on storing it. So on a bulk
+//! connection the driver sends the request, and the run of plain rows that begins the answer is read here. From the
+//! first token that is anything else, the answer is the driver's again, errors and all. Since only the driver has met
+//! real servers, it also decodes a sample of those rows, and the answer fails if the two disagree.
+
+mod column;
+mod cursor;
+mod decoder;
+mod tap;
+#[cfg(test)]
+mod tests;
+
+use std::future::poll_fn;
+use std::task::Poll;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use tiberius::ToSql;
+
+use self::tap::Tap;
+use super::records::Records;
+use super::wire::Wire;
+use super::{Param, Source};
+use crate::error::{Error, Result};
+use crate::model::Cell;
+
+/// They count only once `next` has returned `None`.
+pub struct Rows<'a> {
+    tapped: Option<Tapped<'a>>,
+    /// Set once the driver has the answer.
+    records: Option<Records<'a>>,
+}
+
+struct Tapped<'a> {
+    tap: Tap,
+    wire: Wire,
+    /// The driver, which has sent its request and waits.
+    driver: BoxFuture<'a, Result<Records<'a>>>,
+}
+
+impl<'a> Rows<'a> {
+    pub(super) async fn query(source: &'a mut Source, sql: String, params: Vec<Param>) -> Result<Self> {
+        let bulk = source.bulk.clone();
+        let mut driver = Box::pin(async move {
+            let params: Vec<&dyn ToSql> = params.iter().map(|param| param as &dyn ToSql).collect();
+            Ok(Records(source.stream(&sql, &params).await?))
+        });
+        let untapped = |records| Self { tapped: None, records: Some(records) };
+        let Some((wire, stall)) = bulk else { return driver.await.map(untapped) };
+        wire.claim_answer();
+        let sent = poll_fn(|context| match driver.poll_unpin(context) {
+            Poll::Ready(ended) => Poll::Ready(Err(ended)),
+            Poll::Pending => wire.take().map_or(Poll::Pending, |stream| Poll::Ready(Ok(stream))),
+        });
+        match sent.await {
+            Ok(stream) => {
+                Ok(Self { tapped: Some(Tapped { tap: Tap::new(stream, stall), wire, driver }), records: None })
+            }
+            Err(ended) => ended.map(untapped),
+        }
+    }
+
+    /// Shows the next row to `visit`.
+    pub async fn next<T>(&mut self, visit: impl FnOnce(&[Cell]) -> T) -> Result<Option<T>> {
+        if let Some(Tapped { tap, .. }) = &mut self.tapped
+            && tap.next_row().await?
+        {
+            return tap.read(visit).map(Some);
+        }
+        if let Some(Tapped { tap, wire, driver }) = self.tapped.take() {
+            let sample = tap.give_back(&wire);
+            sample.check(self.records.insert(driver.await?)).await?;
+        }
+        let records = self.records.as_mut().ok_or_else(|| Error::fatal("an answer was read on after it had failed"))?;
+        records.next().await?.map(|record| Ok(visit(&record.cells()?))).transpose()
+    }
+}

@@ -1,0 +1,115 @@
+//! Reads the rows at the head of an answer in the driver's place, and then has the driver check a sample of them.
+
+use std::time::Duration;
+
+use super::cursor::Stop;
+use super::decoder::Decoder;
+use crate::error::{Error, Kind, Result};
+use crate::model::Cell;
+use crate::source::packet::{self, REPLY};
+use crate::source::records::Records;
+use crate::source::wire::{Stream, Wire};
+
+/// Rows 1, 2, 4, 8 and so on are the sample, as far as they fit in this.
+const SAMPLE_BYTES: usize = 1 << 20;
+
+pub struct Tap {
+    stream: Stream,
+    stall: Duration,
+    decoder: Decoder,
+    has_last_packet: bool,
+    rows: u64,
+    /// The token that describes the rows, and then the sampled rows, as they were received.
+    sample: Vec<u8>,
+}
+
+impl Tap {
+    pub fn new(stream: Stream, stall: Duration) -> Self {
+        Self { stream, stall, decoder: Decoder::default(), has_last_packet: false, rows: 0, sample: Vec::new() }
+    }
+
+    /// False if what comes next is for the driver. Otherwise the row is there to [`Self::read`].
+    pub async fn next_row(&mut self) -> Result<bool> {
+        if self.sample.is_empty() {
+            if !self.next(Decoder::next_columns).await? {
+                return Ok(false);
+            }
+            self.sample.extend_from_slice(self.decoder.token());
+        }
+        if !self.next(Decoder::next_row).await? {
+            return Ok(false);
+        }
+        self.rows += 1;
+        if self.rows.is_power_of_two() && self.sample.len() + self.decoder.token().len() <= SAMPLE_BYTES {
+            self.sample.extend_from_slice(self.decoder.token());
+        }
+        Ok(true)
+    }
+
+    pub fn read<T>(&mut self, visit: impl FnOnce(&[Cell]) -> T) -> Result<T> {
+        self.decoder.read(visit).ok_or_else(|| distrusted("a value from SQL Server does not have the form of its type"))
+    }
+
+    async fn next(&mut self, token: impl Fn(&mut Decoder) -> Result<(), Stop>) -> Result<bool> {
+        loop {
+            match token(&mut self.decoder) {
+                Ok(()) => return Ok(true),
+                Err(Stop::Foreign) => return Ok(false),
+                Err(Stop::Short) if self.has_last_packet => {
+                    return Err(broken("an answer ended before its last token"));
+                }
+                Err(Stop::Short) => self.receive().await?,
+            }
+        }
+    }
+
+    /// A row is gone through again each time that more of it has come, so a large one is taken in growing steps.
+    async fn receive(&mut self) -> Result<()> {
+        let buffer = self.decoder.buffer();
+        let enough = buffer.len() + buffer.len() / 16;
+        while buffer.len() <= enough && !self.has_last_packet {
+            let read = tokio::time::timeout(self.stall, packet::read(&mut self.stream, buffer)).await;
+            self.has_last_packet = read.map_err(|_| broken("silent for longer than stall_timeout"))?.map_err(broken)?;
+        }
+        Ok(())
+    }
+
+    /// The driver is given an answer in which the sample stands for all the rows that were read here.
+    pub fn give_back(mut self, wire: &Wire) -> Sample {
+        tracing::debug!(rows = self.rows, "decoded in the driver's place");
+        let mut sample = Decoder::default();
+        sample.buffer().extend_from_slice(&self.sample);
+        self.sample.append(self.decoder.buffer());
+        wire.give(self.stream, packet::frame(REPLY, &self.sample, self.has_last_packet));
+        Sample(sample)
+    }
+}
+
+pub struct Sample(Decoder);
+
+impl Sample {
+    /// Takes the sampled rows off the driver's answer, and fails unless it read in them what we did.
+    pub async fn check(mut self, records: &mut Records<'_>) -> Result<()> {
+        let has_columns = self.0.next_columns().is_ok();
+        while has_columns && self.0.next_row().is_ok() {
+            let record = records.next().await?;
+            let theirs = record.as_ref().map(|record| record.cells()).transpose()?.unwrap_or_default();
+            // A damaged float may be NaN, which prints alike but is not equal.
+            if self.0.read(|ours| ours == theirs || format!("{ours:?}") == format!("{theirs:?}")) != Some(true) {
+                return Err(distrusted("mssql2pg and its driver read different values in one row from SQL Server"));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn broken(how: impl std::fmt::Display) -> Error {
+    Error::new(Kind::Connection, format!("SQL Server: {how}"))
+}
+
+fn distrusted(message: &str) -> Error {
+    Error::fatal(message).with_help(
+        "nothing of this chunk was kept. Set `backfill.fast_decoding = false`, which leaves every row to the driver; \
+         carry on, run `mssql2pg verify --repair` with that setting, and report this as a bug",
+    )
+}
