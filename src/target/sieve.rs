@@ -6,21 +6,24 @@
 
 use std::time::Duration;
 
-use foldhash::{HashMap, HashMapExt};
+use foldhash::HashMap;
 use futures_util::TryStreamExt;
 
 use super::arrays::{self, malformed};
 use super::compare::Comparison;
-use super::copy::{self, Copy};
+use super::copy::{self, Copy, PIECE};
 use super::stage::Stage;
 use super::{Target, digests};
 use crate::convert::row::{Op, StagedRow, take_field};
 use crate::error::Result;
 
 const BATCH_BYTES: usize = 2 << 20;
-/// One key is looked up for this many bytes of stored rows, which is four to a block. A longer row is simply staged:
-/// its lookup costs little beside its size, and its block may hold far more than a batch.
-const STEP_BYTES: usize = 2 << 10;
+/// One key is looked up for this many bytes of stored rows, which is somewhat less than a block holds.
+const STEP_BYTES: usize = 6 << 10;
+/// A longer row is simply staged: its lookup costs little beside its size, and its block may hold far more than a batch.
+const LONGEST_ROW: usize = 2 << 10;
+/// Workers that fill one table take its blocks in turns.
+const NEAR_BLOCKS: u32 = 8;
 /// What PostgreSQL stores with each row.
 const ROW_OVERHEAD: usize = 28;
 
@@ -37,14 +40,15 @@ pub struct Sieve<'a> {
 
 impl<'a> Sieve<'a> {
     pub fn new(target: &'a Target, comparison: &'a Comparison, stall: Duration) -> Self {
-        Self { target, comparison, stall, batch: Vec::new(), cleared: Vec::new(), left: Vec::new() }
+        let batch = Vec::with_capacity(BATCH_BYTES + 2 * PIECE);
+        Self { target, comparison, stall, batch, cleared: Vec::new(), left: Vec::new() }
     }
 
     pub async fn send(&mut self, rows: Vec<u8>) -> Result<()> {
         self.batch.extend(rows);
         if self.batch.len() >= BATCH_BYTES {
             self.shake().await?;
-            self.flush(BATCH_BYTES).await?;
+            self.flush(BATCH_BYTES / 4).await?;
         }
         Ok(())
     }
@@ -55,14 +59,14 @@ impl<'a> Sieve<'a> {
     }
 
     async fn shake(&mut self) -> Result<()> {
-        let (batch, stage) = (std::mem::take(&mut self.batch), &self.comparison.stage);
-        let (mut sought, mut sample) = (HashMap::new(), Vec::new());
-        let (mut rest, mut stored_bytes, flags) = (batch.as_slice(), 0, stage.large().count());
+        let stage = &self.comparison.stage;
+        let (mut rows, mut sample) = (Vec::new(), Vec::new());
+        let (mut rest, mut stored_bytes, flags) = (self.batch.as_slice(), 0, stage.large().count());
         while !rest.is_empty() {
             let start = rest;
             let row = StagedRow::take(&mut rest).ok_or_else(malformed)?;
             let (whole, values) = (&start[..start.len() - rest.len()], row.without_flags(flags));
-            if row.op != Op::Put || values.len() > STEP_BYTES {
+            if row.op != Op::Put || values.len() > LONGEST_ROW {
                 self.left.extend_from_slice(whole);
                 continue;
             }
@@ -70,19 +74,19 @@ impl<'a> Sieve<'a> {
             if stored_bytes > sample.len() * STEP_BYTES {
                 sample.push(row);
             }
-            // A row that moved while it was being read can come twice.
-            self.left.extend_from_slice(sought.insert(values, whole).unwrap_or_default());
+            rows.push(Sought { values, whole, is_cleared: false });
         }
         if let Some(query) = neighbours_sql(self.target, stage, &sample).await? {
-            let places = key_places(stage);
             let mut found = std::pin::pin!(copy::read(self.target, &query).await?);
+            let (places, mut finder) = (key_places(stage), Finder::new(&mut rows));
             while let Some(values) = found.try_next().await? {
-                if sought.remove(&values[..]).is_some() {
+                if finder.clear(&values) {
                     write_key(&values, &places, &mut self.cleared).ok_or_else(malformed)?;
                 }
             }
         }
-        sought.into_values().for_each(|whole| self.left.extend_from_slice(whole));
+        rows.iter().filter(|row| !row.is_cleared).for_each(|row| self.left.extend_from_slice(row.whole));
+        self.batch.clear();
         Ok(())
     }
 
@@ -102,13 +106,43 @@ impl<'a> Sieve<'a> {
     }
 }
 
-/// A query for the rows in each block that holds two or more of the sample. A lone hit is likely to have been moved there.
+struct Sought<'a> {
+    values: &'a [u8],
+    whole: &'a [u8],
+    is_cleared: bool,
+}
+
+struct Finder<'a, 'b> {
+    rows: &'b mut [Sought<'a>],
+    places: HashMap<&'a [u8], usize>,
+    /// The row after the last that was found, which is usually the next to be.
+    next: usize,
+}
+
+impl<'a, 'b> Finder<'a, 'b> {
+    fn new(rows: &'b mut [Sought<'a>]) -> Self {
+        Self { places: rows.iter().map(|row| row.values).zip(0..).collect(), rows, next: 0 }
+    }
+
+    /// False if no row that is still sought has these values.
+    fn clear(&mut self, values: &[u8]) -> bool {
+        let is_next = self.rows.get(self.next).is_some_and(|row| row.values == values);
+        let Some(place) = is_next.then_some(self.next).or_else(|| self.places.get(values).copied()) else {
+            return false;
+        };
+        self.next = place + 1;
+        !std::mem::replace(&mut self.rows[place].is_cleared, true)
+    }
+}
+
+/// A query for the rows in the blocks that hold the sample. A hit with no other near it has been moved there, and is left.
 async fn neighbours_sql(target: &Target, stage: &Stage, sample: &[StagedRow<'_>]) -> Result<Option<String>> {
     let (table, same_row) = (stage.plan.target.pg(), stage.same_row());
     let blocks = arrays::over_keys(stage, sample, |keys| {
         format!(
-            "SELECT (t.ctid::text::point)[0]::bigint FROM {keys} AS s JOIN {table} AS t ON {same_row} \
-             GROUP BY 1 HAVING count(*) > 1 ORDER BY 1"
+            "SELECT DISTINCT n FROM (SELECT n, least(n - lag(n) OVER w, lead(n) OVER w - n) AS gap FROM (\
+             SELECT (t.ctid::text::point)[0]::bigint AS n FROM {keys} AS s JOIN {table} AS t ON {same_row}\
+             ) AS hits WINDOW w AS (ORDER BY n)) AS hits WHERE gap <= {NEAR_BLOCKS} ORDER BY n"
         )
     });
     let blocks = blocks?.execute(target).await?;

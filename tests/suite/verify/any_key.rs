@@ -52,7 +52,7 @@ fn few_keys_are_looked_up_and_a_row_that_differs_in_its_own_place_is_found() {
     // A table this small would be scanned, and its lookups not counted.
     m.config("[postgres.settings]\nenable_hashjoin = 'off'\nenable_mergejoin = 'off'");
     assert_eq!(differences(&m), [0, 0, 0]);
-    assert!((500..2000).contains(&lookups()), "{} lookups for 6000 rows", lookups());
+    assert!((250..1200).contains(&lookups()), "{} lookups for 6000 rows", lookups());
     m.source.run("UPDATE tickets SET pad = 'y' WHERE n = 3000");
     assert_eq!(differences(&m), [0, 0, 1]);
 }
