@@ -38,8 +38,13 @@ pub async fn run(args: Args, config: Config) -> Result<()> {
     if report.equal {
         return Ok(());
     }
-    let is_mendable = !args.repair && report.tables.iter().any(|table| table.differences() > 0);
-    let help = if is_mendable { "`mssql2pg verify --repair` mends the rows" } else { "see `mssql2pg status`" };
+    let help = match report.tables.iter().any(|table| table.differences() > table.repaired) {
+        true if args.repair => {
+            "some rows were not mended. Try again, and if they stay, copy their table again with `mssql2pg resync`"
+        }
+        true => "`mssql2pg verify --repair` mends the rows",
+        false => "see `mssql2pg status`",
+    };
     Err(Error::refused("source and target were not found equal").with_help(help))
 }
 

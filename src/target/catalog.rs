@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use tokio_postgres::Row;
+use tokio_postgres::types::{ToSql, Type};
 
 use super::Target;
 use crate::error::Result;
@@ -51,6 +52,12 @@ pub async fn read(target: &Target, own: &HashSet<QualifiedName>, rules: &Rules) 
         catalog.rule_types.insert(written.clone(), base);
     }
     Ok(catalog)
+}
+
+pub(super) async fn is_unique(target: &Target, table: &QualifiedName, columns: &[&str]) -> Result<bool> {
+    let params: [(&(dyn ToSql + Sync), _); 3] =
+        [(&table.schema, Type::TEXT), (&table.name, Type::TEXT), (&columns, Type::TEXT_ARRAY)];
+    Ok(target.query_typed_one(include_str!("../../sql/target/catalog/is_unique.sql"), &params).await?.try_get(0)?)
 }
 
 fn name(row: &Row) -> Result<QualifiedName> {

@@ -3,13 +3,15 @@
 //! A scan keeps only its suspects: rows that did not match at that moment. [`Comparison::judge`] then sets suspects
 //! and later changes against one snapshot of the target.
 
+use std::fmt::Display;
+
 use tokio_postgres::Row;
 
 use super::ledger::Ledger;
 use super::stage::{DELETE, PUT, REJECT, Stage, stored, typed};
 use super::state::{lsn, lsn_literal};
 use super::tables::Tracked;
-use super::{Target, digests, merge, multiset};
+use super::{Target, catalog, digests, merge, multiset};
 use crate::convert::value::wire_type;
 use crate::error::Result;
 use crate::model::{ColumnPlan, Difference, EXACT_KEY_COLUMN, Fill, Lsn, TableVerdict, pg_ident, pg_literal};
@@ -108,6 +110,12 @@ impl Comparison {
         format!("(s._op <> {PUT} OR t.ctid IS NULL OR {})", tests.join(" OR "))
     }
 
+    /// Makes the stage for a chunk. Any wait for the table is over before the source's rows are asked for.
+    pub async fn open(&self, target: &Target) -> Result<()> {
+        let (create, table) = (self.stage.create_sql(), self.stage.plan.target.pg());
+        Ok(target.batch_execute(&format!("{create} SELECT FROM {table} LIMIT 0")).await?)
+    }
+
     /// Keeps the suspects of the chunk that is in the stage.
     pub async fn sift(&self, target: &Target) -> Result<()> {
         let (stage, suspects, table) = (&self.stage.name, &self.suspects.name, self.stage.plan.target.pg());
@@ -137,17 +145,22 @@ impl Comparison {
     }
 
     /// Finds the differences between the stage's end state and the target as this transaction sees it.
-    /// `verdict` comes with the target's count of rows.
-    pub async fn judge(&self, target: &Target, verdict: &mut TableVerdict) -> Result<()> {
+    /// `verdict` comes with the target's count of rows. Returns how many of the differences can be mended.
+    pub async fn judge(&self, target: &Target, verdict: &mut TableVerdict) -> Result<i64> {
         let sql = match self.stage.is_keyless() {
             true => self.keyless_sql(),
-            false => self.keyed_sql(self.may_have_unseen(target, verdict.target_rows).await?),
+            false => {
+                let doubles = self.doubles(target).await?;
+                let may_have_unseen = self.lists_keys()
+                    && (doubles.is_some() || self.may_have_unseen(target, verdict.target_rows).await?);
+                self.keyed_sql(may_have_unseen, doubles)
+            }
         };
         self.run(target, &format!("DROP TABLE IF EXISTS {FOUND}; {sql}")).await?;
-        let sum = |kind| format!("coalesce(sum(_times) FILTER (WHERE _kind = '{kind}'), 0)::bigint");
-        let sql = format!("SELECT {}, {}, {} FROM {FOUND}", sum("missing"), sum("extra"), sum("different"));
-        let row = target.query_typed_one(&sql, &[]).await?;
-        (verdict.missing, verdict.extra, verdict.different) = (row.try_get(0)?, row.try_get(1)?, row.try_get(2)?);
+        let sums = ["_kind = 'missing'", "_kind = 'extra'", "_kind = 'different'", "_op IS NOT NULL"]
+            .map(|filter| format!("coalesce(sum(_times) FILTER (WHERE {filter}), 0)::bigint"));
+        let sums = target.query_typed_one(&format!("SELECT {} FROM {FOUND}", sums.join(", ")), &[]).await?;
+        (verdict.missing, verdict.extra, verdict.different) = (sums.try_get(0)?, sums.try_get(1)?, sums.try_get(2)?);
         let sql = format!(
             "SELECT _kind, _key, _columns FROM (SELECT _kind, _key, _columns, \
              row_number() OVER (PARTITION BY _kind ORDER BY length(_key), _key) AS n FROM {FOUND}) AS f \
@@ -158,7 +171,18 @@ impl Comparison {
             let key = serde_json::from_str(key).unwrap_or_else(|_| key.into());
             verdict.examples.push(Difference { kind: row.try_get("_kind")?, key, columns: row.try_get("_columns")? });
         }
-        Ok(())
+        Ok(sums.try_get(3)?)
+    }
+
+    /// That `t` repeats the key of an earlier row. `None` if an index rules that out.
+    async fn doubles(&self, target: &Target) -> Result<Option<String>> {
+        let Stage { plan, exact_key, .. } = &self.stage;
+        let key = plan.key_columns().map(|column| column.target.as_str()).chain(exact_key.then_some(EXACT_KEY_COLUMN));
+        let key: Vec<&str> = key.collect();
+        let same: String = key.iter().map(|name| format!("o.{0} = t.{0} AND ", pg_ident(name))).collect();
+        let earlier = "(o.tableoid, o.ctid) < (t.tableoid, t.ctid)";
+        let is_unique = catalog::is_unique(target, &plan.target, &key).await?;
+        Ok((!is_unique).then(|| format!("EXISTS (SELECT FROM {} AS o WHERE {same}{earlier})", plan.target.pg())))
     }
 
     /// Whether the target may have a row that is neither in the stage nor among the keys that the scan saw. Each
@@ -166,8 +190,8 @@ impl Comparison {
     async fn may_have_unseen(&self, target: &Target, target_rows: i64) -> Result<bool> {
         let Self { stage: Stage { name, plan, .. }, seen, .. } = self;
         // After a cast, or under a collation that someone else chose, two keys may have matched one row.
-        if !self.lists_keys() || !digests::is_verbatim(plan) || plan.existing.is_some() {
-            return Ok(self.lists_keys());
+        if !digests::is_verbatim(plan) || plan.existing.is_some() {
+            return Ok(true);
         }
         let (table, same_row, key) = (plan.target.pg(), self.stage.same_row(), self.key_list());
         let sql = format!(
@@ -178,7 +202,7 @@ impl Comparison {
         Ok(target.query_typed_one(&sql, &[]).await?.try_get(0)?)
     }
 
-    fn keyed_sql(&self, may_have_unseen: bool) -> String {
+    fn keyed_sql(&self, may_have_unseen: bool, doubles: Option<String>) -> String {
         let Stage { plan, table_id, .. } = &self.stage;
         let (table, net, same_row) = (plan.target.pg(), self.stage.net(), self.stage.same_row());
         let named = |(name, test): (String, String)| format!("CASE WHEN {test} THEN {} END", pg_literal(&name));
@@ -196,10 +220,10 @@ impl Comparison {
             true => format!("coalesce(t.{EXACT_KEY_COLUMN}, '')"),
             false => format!("json_build_array({})::text", list(&stored)),
         };
-        let extra = |condition: String| {
+        let extra = |op: &dyn Display, condition: String| {
             format!(
                 "INSERT INTO {FOUND} (_lsn, _seq, _op, _kind, _columns, _times, _key, {}) \
-                 SELECT '', 0, {DELETE}, 'extra', '{{}}', 1, {key_text}, {} FROM {table} AS t WHERE {condition};",
+                 SELECT '', 0, {op}, 'extra', '{{}}', 1, {key_text}, {} FROM {table} AS t WHERE {condition};",
                 list(&|column| format!("c{}", column.column_id)),
                 list(&|column| format!("{}::{}", stored(column), wire_type(column.source_type)))
             )
@@ -211,15 +235,18 @@ impl Comparison {
             staged(&format!(" AND s._op <> {DELETE}"))
         );
         let unseen = format!("NOT EXISTS (SELECT FROM {} AS s WHERE {same_row}) AND NOT {}", self.seen, staged(""));
-        let unseen = if may_have_unseen { extra(unseen) } else { String::new() };
-        format!("{} {wrong} {} {unseen}", merge::recall_sql(&self.stage), extra(deleted))
+        let unseen = if may_have_unseen { extra(&DELETE, unseen) } else { String::new() };
+        // No operation mends these, as a delete would take the good row too.
+        let unmended = format!("NOT EXISTS (SELECT FROM {FOUND} AS s WHERE {same_row})");
+        let doubles = doubles.map(|doubles| extra(&"NULL", format!("{doubles} AND {unmended}"))).unwrap_or_default();
+        format!("{} {wrong} {} {unseen} {doubles}", merge::recall_sql(&self.stage), extra(&DELETE, deleted))
     }
 
     fn keyless_sql(&self) -> String {
         let Stage { name, plan, .. } = &self.stage;
         format!(
             "CREATE TABLE {FOUND} AS SELECT CASE WHEN sum(n) > 0 THEN 'missing' ELSE 'extra' END AS _kind, _key, \
-             '{{}}'::text[] AS _columns, abs(sum(n)) AS _times FROM (\
+             '{{}}'::text[] AS _columns, abs(sum(n)) AS _times, {PUT} AS _op FROM (\
              SELECT {} AS _key, CASE s._op WHEN {DELETE} THEN -1 ELSE 1 END AS n FROM {name} AS s \
              WHERE s._op <> {REJECT} AND s._bad IS NULL UNION ALL SELECT {}, -1 FROM {} AS t) AS both_sides \
              GROUP BY _key HAVING sum(n) <> 0;",
@@ -233,7 +260,9 @@ impl Comparison {
     pub async fn stage_mending(&self, target: &Target) -> Result<()> {
         let name = &self.stage.name;
         let drop = "DROP COLUMN _kind, DROP COLUMN _columns, DROP COLUMN _times";
-        let sql = format!("TRUNCATE {name}; ALTER TABLE {FOUND} {drop}; INSERT INTO {name} SELECT * FROM {FOUND}");
+        let sql = format!(
+            "TRUNCATE {name}; ALTER TABLE {FOUND} {drop}; INSERT INTO {name} SELECT * FROM {FOUND} WHERE _op IS NOT NULL"
+        );
         Ok(target.batch_execute(&sql).await?)
     }
 }

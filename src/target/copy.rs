@@ -16,8 +16,8 @@ use crate::model::{EXACT_KEY_COLUMN, TablePlan, pg_ident};
 const HEADER: &[u8] = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0";
 const TRAILER: &[u8] = b"\xff\xff";
 
-/// How many bytes of rows to gather before sending them.
-pub const PIECE: usize = 128 << 10;
+/// How many bytes of rows to gather before sending them. The allocator keeps larger pieces in pages of megabytes.
+pub const PIECE: usize = 56 << 10;
 
 /// The statement that takes direct rows, unless some column needs a cast.
 pub fn direct_sql(table: &TablePlan) -> Option<String> {
@@ -27,14 +27,18 @@ pub fn direct_sql(table: &TablePlan) -> Option<String> {
     Some(format!("COPY {} ({}) FROM STDIN (FORMAT binary)", table.target.pg(), names.join(", ")))
 }
 
-/// The fields of each row of a query, as a binary COPY has them. PostgreSQL sends a message for each row.
-pub(super) async fn read(target: &Target, query: &str) -> Result<impl Stream<Item = Result<Bytes>> + use<>> {
+pub(super) async fn prepare_read(target: &Target, query: &str) -> Result<Statement> {
+    Ok(target.prepare(&format!("COPY ({query}) TO STDOUT (FORMAT binary)")).await?)
+}
+
+/// The fields of each row, as a binary COPY has them. PostgreSQL sends a message for each row.
+pub(super) async fn read(target: &Target, prepared: &Statement) -> Result<impl Stream<Item = Result<Bytes>> + use<>> {
     let fields = |mut message: Bytes| {
         let start = if message.starts_with(HEADER) { HEADER.len() } else { 0 } + size_of::<i16>();
         message.advance(start.min(message.len()));
         ready(Ok(Some(message).filter(|fields| !fields.is_empty())))
     };
-    Ok(target.copy_out(&format!("COPY ({query}) TO STDOUT (FORMAT binary)")).await?.err_into().try_filter_map(fields))
+    Ok(target.copy_out(prepared).await?.err_into().try_filter_map(fields))
 }
 
 /// A COPY in progress. Dropping it fails the COPY, so a short read can never look like a whole one.
@@ -61,6 +65,12 @@ impl Copy {
     }
 }
 
-fn stalled() -> Error {
+pub(super) async fn all(target: &Target, statement: &str, rows: Vec<u8>, stall: Duration) -> Result<()> {
+    let mut copy = Copy::start(target, statement, stall).await?;
+    copy.send(rows).await?;
+    copy.finish().await
+}
+
+pub(super) fn stalled() -> Error {
     Error::new(Kind::Connection, "PostgreSQL stopped taking rows for longer than stall_timeout")
 }

@@ -50,7 +50,8 @@ impl Digests {
         let range: String = [end(">", &chunk.low), end("<=", &chunk.high)].into_iter().flatten().collect();
         let values = stored_values(&suspects.plan);
         let query = format!("SELECT {column}::bigint, {values} FROM {table} AS t WHERE true{range} ORDER BY {column}");
-        let mut found = std::pin::pin!(copy::read(target, &format!("{query} LIMIT {MOST_ROWS}")).await?);
+        let query = copy::prepare_read(target, &format!("{query} LIMIT {MOST_ROWS}")).await?;
+        let mut found = std::pin::pin!(copy::read(target, &query).await?);
         let (hasher, mut rows, mut last) = (RandomState::new(), HashMap::new(), 0);
         // The key's length, the key, and then the values.
         while let Some(fields) = found.try_next().await? {

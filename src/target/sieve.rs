@@ -7,16 +7,19 @@
 use std::time::Duration;
 
 use foldhash::HashMap;
-use futures_util::TryStreamExt;
+use futures_util::future::try_join;
+use futures_util::{TryFutureExt, TryStreamExt};
 
 use super::arrays::{self, malformed};
 use super::compare::Comparison;
-use super::copy::{self, Copy, PIECE};
-use super::stage::Stage;
+use super::copy::{self, PIECE};
+use super::stage::{Stage, stored};
 use super::{Target, digests};
 use crate::convert::row::{Op, StagedRow, take_field};
 use crate::error::Result;
 
+/// A COPY takes no parameters, so it is told which blocks to read by this setting.
+const BLOCKS: &str = "mssql2pg.blocks";
 const BATCH_BYTES: usize = 2 << 20;
 /// One key is looked up for this many bytes of stored rows, which is somewhat less than a block holds.
 const STEP_BYTES: usize = 6 << 10;
@@ -32,6 +35,7 @@ pub struct Sieve<'a> {
     target: &'a Target,
     comparison: &'a Comparison,
     stall: Duration,
+    read_blocks: copy::Statement,
     batch: Vec<u8>,
     /// COPY rows that have yet to be sent: the keys of the cleared, and the whole of the others.
     cleared: Vec<u8>,
@@ -39,16 +43,22 @@ pub struct Sieve<'a> {
 }
 
 impl<'a> Sieve<'a> {
-    pub fn new(target: &'a Target, comparison: &'a Comparison, stall: Duration) -> Self {
+    pub async fn new(target: &'a Target, comparison: &'a Comparison, stall: Duration) -> Result<Self> {
+        let read_blocks = copy::prepare_read(target, &rows_of_blocks_sql(&comparison.stage)).await?;
         let batch = Vec::with_capacity(BATCH_BYTES + 2 * PIECE);
-        Self { target, comparison, stall, batch, cleared: Vec::new(), left: Vec::new() }
+        Ok(Self { target, comparison, stall, read_blocks, batch, cleared: Vec::new(), left: Vec::new() })
     }
 
     pub async fn send(&mut self, rows: Vec<u8>) -> Result<()> {
+        // A very large row is not worth a second place in memory.
+        if rows.len() > BATCH_BYTES {
+            return copy::all(self.target, &self.comparison.stage.copy_sql(), rows, self.stall).await;
+        }
         self.batch.extend(rows);
         if self.batch.len() >= BATCH_BYTES {
-            self.shake().await?;
-            self.flush(BATCH_BYTES / 4).await?;
+            // The source is waiting, and may be holding a lock.
+            tokio::time::timeout(self.stall, self.shake()).await.map_err(|_| copy::stalled())??;
+            self.flush(BATCH_BYTES).await?;
         }
         Ok(())
     }
@@ -76,8 +86,11 @@ impl<'a> Sieve<'a> {
             }
             rows.push(Sought { values, whole, is_cleared: false });
         }
-        if let Some(query) = neighbours_sql(self.target, stage, &sample).await? {
-            let mut found = std::pin::pin!(copy::read(self.target, &query).await?);
+        if !sample.is_empty() {
+            let lookup = find_blocks(stage, &sample)?.execute(self.target).err_into();
+            // They are sent in this order, and in one round trip.
+            let (_, found) = try_join(lookup, copy::read(self.target, &self.read_blocks)).await?;
+            let mut found = std::pin::pin!(found);
             let (places, mut finder) = (key_places(stage), Finder::new(&mut rows));
             while let Some(values) = found.try_next().await? {
                 if finder.clear(&values) {
@@ -97,9 +110,7 @@ impl<'a> Sieve<'a> {
             [(self.comparison.copy_seen_sql(), &mut self.cleared), (stage.copy_sql(), &mut self.left)]
         {
             if rows.len() > kept {
-                let mut copy = Copy::start(self.target, &statement, self.stall).await?;
-                copy.send(std::mem::take(rows)).await?;
-                copy.finish().await?;
+                copy::all(self.target, &statement, std::mem::take(rows), self.stall).await?;
             }
         }
         Ok(())
@@ -135,27 +146,30 @@ impl<'a, 'b> Finder<'a, 'b> {
     }
 }
 
-/// A query for the rows in the blocks that hold the sample. A hit with no other near it has been moved there, and is left.
-async fn neighbours_sql(target: &Target, stage: &Stage, sample: &[StagedRow<'_>]) -> Result<Option<String>> {
+/// Puts the blocks that hold the sample into [`BLOCKS`]. A hit with no other near it has been moved there, and is left.
+fn find_blocks(stage: &Stage, sample: &[StagedRow<'_>]) -> Result<arrays::Statement> {
     let (table, same_row) = (stage.plan.target.pg(), stage.same_row());
-    let blocks = arrays::over_keys(stage, sample, |keys| {
+    arrays::over_keys(stage, sample, |keys| {
         format!(
-            "SELECT DISTINCT n FROM (SELECT n, least(n - lag(n) OVER w, lead(n) OVER w - n) AS gap FROM (\
+            "SELECT set_config('{BLOCKS}', coalesce(array_agg(DISTINCT n), '{{}}')::text, true) FROM (\
+             SELECT n, least(n - lag(n) OVER w, lead(n) OVER w - n) AS gap FROM (\
              SELECT (t.ctid::text::point)[0]::bigint AS n FROM {keys} AS s JOIN {table} AS t ON {same_row}\
-             ) AS hits WINDOW w AS (ORDER BY n)) AS hits WHERE gap <= {NEAR_BLOCKS} ORDER BY n"
+             ) AS hits WINDOW w AS (ORDER BY n)) AS hits WHERE gap <= {NEAR_BLOCKS}"
         )
-    });
-    let blocks = blocks?.execute(target).await?;
-    let blocks = blocks.iter().map(|row| row.try_get::<_, i64>(0).map(|block| block.to_string()));
-    let blocks = blocks.collect::<Result<Vec<_>, _>>()?.join(",");
+    })
+}
+
+/// A query for the short rows in [`BLOCKS`].
+fn rows_of_blocks_sql(stage: &Stage) -> String {
+    let (table, values) = (stage.plan.target.pg(), digests::stored_values(&stage.plan));
+    let is_short = |column| format!(" AND coalesce(pg_column_size({}), 0) <= {LONGEST_ROW}", stored(column));
+    let are_short: String = stage.large().map(is_short).collect();
     // OFFSET keeps the subquery apart, and only then does PostgreSQL go straight to the block.
-    Ok((!blocks.is_empty()).then(|| {
-        format!(
-            "SELECT found.* FROM unnest('{{{blocks}}}'::bigint[]) AS b (n), LATERAL (SELECT {} FROM {table} AS t \
-             WHERE t.ctid >= ('(' || b.n || ',0)')::tid AND t.ctid < ('(' || b.n + 1 || ',0)')::tid OFFSET 0) AS found",
-            digests::stored_values(&stage.plan)
-        )
-    }))
+    format!(
+        "SELECT found.* FROM unnest(current_setting('{BLOCKS}')::bigint[]) AS b (n), LATERAL (\
+         SELECT {values} FROM {table} AS t \
+         WHERE t.ctid >= ('(' || b.n || ',0)')::tid AND t.ctid < ('(' || b.n + 1 || ',0)')::tid{are_short} OFFSET 0) AS found"
+    )
 }
 
 /// For each carried column up to the last of the key, whether it is in the key.

@@ -126,7 +126,7 @@ impl Transfer<'_> {
             Destination::Stage(stage) | Destination::Unmatched(stage, _) => {
                 Sink::Copy(Copy::start(target, &stage.copy_sql(), stall).await?)
             }
-            Destination::Sieve(comparison) => Sink::Sieve(Sieve::new(target, comparison, stall)),
+            Destination::Sieve(comparison) => Sink::Sieve(Sieve::new(target, comparison, stall).await?),
         };
         let mut writer = RowWriter::new(self.table, None, self.context.limits());
         let (mut piece, mut bytes) = (Vec::new(), 0);

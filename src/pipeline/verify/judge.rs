@@ -56,14 +56,15 @@ impl Judge<'_> {
         let upper = state::load(&self.target).await?.checkpoint.lsn.max(fence);
         // A crash of PostgreSQL has emptied the scan's tables if its row is gone.
         let is_scanned = compare::begun(&self.target, table.id).await?.is_some();
+        let mut mendable = 0;
         if is_scanned && self.current(table).await?.is_some() {
-            self.compare(subject, &comparison, upper, &mut verdict).await?;
+            mendable = self.compare(subject, &comparison, upper, &mut verdict).await?;
         } else {
             verdict.skipped = Some("it was copied again, or PostgreSQL restarted, while it was being verified".into());
         }
         self.target.batch_execute("COMMIT; BEGIN").await?;
-        if options.repair && verdict.differences() > 0 && self.repair(table, &comparison, upper).await? {
-            verdict.repaired = verdict.differences();
+        if options.repair && mendable > 0 && self.repair(table, &comparison, upper).await? {
+            verdict.repaired = mendable;
             let detail = format!("verify mended {} rows", verdict.repaired);
             audit::record(&self.target, "repair", Some(&table.plan.source), &detail).await?;
         }
@@ -78,31 +79,32 @@ impl Judge<'_> {
         Ok(found.filter(|found| found.generation == table.generation && found.state == TableState::Live))
     }
 
+    /// Returns how many of the differences can be mended.
     async fn compare(
         &mut self,
         subject: &Subject,
         comparison: &Comparison,
         upper: Lsn,
         verdict: &mut TableVerdict,
-    ) -> Result<()> {
+    ) -> Result<i64> {
         let table = &subject.table;
         let (scanned, exact) = Ledger::VERIFY.totals(&self.target, table.id).await?;
         comparison.stage_suspects(&self.target).await?;
         let changes =
             self.stage_changes(table, comparison, Window { after: exact.unwrap_or(subject.since), upper }).await?;
         verdict.target_rows = handover::count_rows(&self.target, &table.plan.target).await?;
-        comparison.judge(&self.target, verdict).await?;
+        let mendable = comparison.judge(&self.target, verdict).await?;
         (verdict.rejected, verdict.discarded) = rejects::counts(&self.target, table.id).await?;
         let absent = verdict.missing + verdict.rejected + verdict.discarded;
         if changes > 0 {
             // A scan of a moving table counts no single moment, so the count follows from the rows compared.
             verdict.source_rows = verdict.target_rows - verdict.extra + absent;
         } else {
-            // Counting too is what finds a key that the target holds twice.
+            // The counts are a second check, which rests on no key.
             verdict.source_rows = scanned;
             verdict.extra = verdict.extra.max(verdict.target_rows + verdict.missing - scanned);
         }
-        Ok(())
+        Ok(mendable)
     }
 
     async fn stage_changes(&mut self, table: &Tracked, comparison: &Comparison, window: Window) -> Result<u64> {

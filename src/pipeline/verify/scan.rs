@@ -64,7 +64,7 @@ async fn compare(
         let moved = Transfer { context, target, table: &table.plan, into }.chunk(source, chunk).await?;
         return stored.keep_rest(target, suspects, key).await.map(|()| moved);
     }
-    target.batch_execute(&stage.create_sql()).await?;
+    comparison.open(target).await?;
     let into =
         if digests::is_verbatim(&table.plan) { Destination::Sieve(&comparison) } else { Destination::Stage(stage) };
     let moved = transfer(into).chunk(source, chunk).await?;

@@ -75,3 +75,52 @@ fn an_extra_row_is_not_hidden_by_a_change_or_by_a_key_that_postgresql_cannot_hol
         assert_eq!(tickets["source_rows"], rows);
     }
 }
+
+#[test]
+fn a_key_that_the_target_holds_twice_is_reported_and_not_called_mended() {
+    let m = Migration::new(&format!("{TICKETS} {ITEMS}"));
+    let daemon = m.stream();
+    m.target.run(
+        "ALTER TABLE tickets DROP CONSTRAINT ticket_key;
+         INSERT INTO tickets (n, shop, id) SELECT -1, shop, id FROM tickets WHERE n = 7;
+         CREATE TABLE more_items () INHERITS (items);
+         INSERT INTO more_items SELECT * FROM items WHERE id = 7;
+         DELETE FROM items WHERE id = 8",
+    );
+    // With a change after the scan, the two sides' counts prove nothing.
+    m.command("verify dbo.tickets").failpoint("verify.after", "return(kill)").run().killed();
+    m.source.run("DELETE tickets WHERE n = 9");
+    let report = m.run("verify --repair --json").exits(3).json();
+    let (tickets, items) = (table(&report, "dbo.tickets"), table(&report, "dbo.items"));
+    assert_eq!((counts(tickets), &tickets["repaired"]), ([0, 1, 0], &json!(0)));
+    assert_eq!(
+        (examples(items), &items["repaired"]),
+        (vec!["extra [7] []".into(), "missing [8] []".into()], &json!(1))
+    );
+    m.run("verify --repair").exits(3).says("mssql2pg resync");
+    m.run("resync dbo.tickets dbo.items").success();
+    daemon.wait_for_status("the new copies", |_| m.run("verify --json").json()["equal"] == true);
+}
+
+#[test]
+fn the_source_is_not_kept_waiting_while_the_target_table_is_locked() {
+    let m = Migration::new(TICKETS);
+    m.run("copy").success();
+    let holder = m.target.session();
+    holder.run("BEGIN; LOCK TABLE tickets");
+    let verify = m.command("verify").spawn();
+    let waiting = "SELECT query LIKE '%LIMIT 0' FROM pg_stat_activity WHERE wait_event = 'relation' AND datname = current_database()";
+    m.target.wait_for_rows(waiting, &["t"]);
+    holder.run("COMMIT");
+    verify.wait().success();
+}
+
+#[test]
+fn a_row_larger_than_a_batch_is_compared_too() {
+    let m = Migration::new(TICKETS);
+    m.source.run("UPDATE tickets SET notes = REPLICATE(CAST(N'0123456789' AS nvarchar(max)), 300000) WHERE n = 5");
+    m.run("copy").success();
+    assert_eq!(differences(&m), [0, 0, 0]);
+    m.target.run("UPDATE tickets SET notes = notes || '.' WHERE n = 5");
+    assert_eq!(differences(&m), [0, 0, 1]);
+}
