@@ -95,15 +95,19 @@ class Child:
         self._ended.set()
 
     def _watch_memory(self) -> None:
-        """The kernel's own high-water mark, so a peak between two looks counts. `wait4` would include this process's."""
-        pause = 0.005
-        while not self._ended.wait(pause):
-            self._read_memory()
-            pause = min(0.2, pause * 1.5)
+        """The kernel's own high-water mark, so a peak between two looks counts. `wait4` would include this process's.
 
-    def _read_memory(self) -> None:
+        The looks are close together for the sake of a peak just before the end. Children are sought less often.
+        """
+        while not self._ended.is_set():
+            members = family(self.pid)
+            for _ in range(20):
+                if not self._ended.wait(0.01):
+                    self._read_memory(members)
+
+    def _read_memory(self, members: Sequence[psutil.Process]) -> None:
         kilobytes = 0
-        for member in family(self.pid):
+        for member in members:
             with suppress(OSError):
                 lines = Path(f"/proc/{member.pid}/status").read_text().splitlines()
                 kilobytes += sum(int(line.split()[1]) for line in lines if line.startswith("VmHWM:"))
@@ -113,7 +117,7 @@ class Child:
         """Adds its CPU and its peak memory so far."""
         running = not self._ended.is_set()
         if running:
-            self._read_memory()
+            self._read_memory(family(self.pid))
         sample.cpu = {self.name: cpu_seconds(self.pid) if running else self._cpu} | sample.cpu
         sample.peak_mb = self.peak_mb
         return sample

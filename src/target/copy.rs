@@ -16,8 +16,8 @@ use crate::model::{EXACT_KEY_COLUMN, TablePlan, pg_ident};
 const HEADER: &[u8] = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0";
 const TRAILER: &[u8] = b"\xff\xff";
 
-/// How many bytes of rows to gather before sending them. The allocator keeps larger pieces in pages of megabytes.
-pub const PIECE: usize = 56 << 10;
+/// How many bytes of rows to gather before sending them.
+pub const PIECE: usize = 128 << 10;
 
 /// The statement that takes direct rows, unless some column needs a cast.
 pub fn direct_sql(table: &TablePlan) -> Option<String> {
