@@ -65,9 +65,11 @@ impl Copy {
     }
 }
 
-pub(super) async fn all(target: &Target, statement: &str, rows: Vec<u8>, stall: Duration) -> Result<()> {
+pub(super) async fn all(target: &Target, statement: &str, rows: &[u8], stall: Duration) -> Result<()> {
     let mut copy = Copy::start(target, statement, stall).await?;
-    copy.send(rows).await?;
+    for piece in rows.chunks(PIECE) {
+        copy.send(piece.to_vec()).await?;
+    }
     copy.finish().await
 }
 

@@ -12,9 +12,8 @@ use futures_util::{TryFutureExt, TryStreamExt};
 
 use super::arrays::{self, malformed};
 use super::compare::Comparison;
-use super::copy::{self, PIECE};
 use super::stage::{Stage, stored};
-use super::{Target, digests};
+use super::{Target, copy, digests};
 use crate::convert::row::{Op, StagedRow, take_field};
 use crate::error::Result;
 
@@ -45,20 +44,21 @@ pub struct Sieve<'a> {
 impl<'a> Sieve<'a> {
     pub async fn new(target: &'a Target, comparison: &'a Comparison, stall: Duration) -> Result<Self> {
         let read_blocks = copy::prepare_read(target, &rows_of_blocks_sql(&comparison.stage)).await?;
-        let batch = Vec::with_capacity(BATCH_BYTES + 2 * PIECE);
-        Ok(Self { target, comparison, stall, read_blocks, batch, cleared: Vec::new(), left: Vec::new() })
+        // Growing would leave megabytes with the allocator.
+        let [batch, cleared, left] = [(); 3].map(|()| Vec::with_capacity(2 * BATCH_BYTES));
+        Ok(Self { target, comparison, stall, read_blocks, batch, cleared, left })
     }
 
     pub async fn send(&mut self, rows: Vec<u8>) -> Result<()> {
         // A very large row is not worth a second place in memory.
         if rows.len() > BATCH_BYTES {
-            return copy::all(self.target, &self.comparison.stage.copy_sql(), rows, self.stall).await;
+            return copy::all(self.target, &self.comparison.stage.copy_sql(), &rows, self.stall).await;
         }
         self.batch.extend(rows);
         if self.batch.len() >= BATCH_BYTES {
             // The source is waiting, and may be holding a lock.
             tokio::time::timeout(self.stall, self.shake()).await.map_err(|_| copy::stalled())??;
-            self.flush(BATCH_BYTES).await?;
+            self.flush(BATCH_BYTES * 3 / 4).await?;
         }
         Ok(())
     }
@@ -110,7 +110,8 @@ impl<'a> Sieve<'a> {
             [(self.comparison.copy_seen_sql(), &mut self.cleared), (stage.copy_sql(), &mut self.left)]
         {
             if rows.len() > kept {
-                copy::all(self.target, &statement, std::mem::take(rows), self.stall).await?;
+                copy::all(self.target, &statement, rows, self.stall).await?;
+                rows.clear();
             }
         }
         Ok(())
