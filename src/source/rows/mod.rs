@@ -1,6 +1,6 @@
 //! The rows of a table, decoded where they were received.
 //!
-//! The driver awaits and allocates each value, which costs as much as PostgreSQL spends on storing it. So on a bulk
+//! The driver awaits and allocates each value, which would more than double the CPU that a row takes. So on a bulk
 //! connection the driver sends the request, and the run of plain rows that begins the answer is read here. From the
 //! first token that is anything else, the answer is the driver's again, errors and all. Since only the driver has met
 //! real servers, it also decodes a sample of those rows, and the answer fails if the two disagree.
